@@ -1,0 +1,86 @@
+//! LUNs as hosts see them, and the immutable table in which reactors find them.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+/// The iSCSI LUN and NVMe namespace ID, from 1. Free for reuse once the LUN is deleted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct LunId(pub u32);
+
+/// Names one LUN for ever: the catalog never hands a key out twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct LunKey(pub u64);
+
+/// Who may see a LUN.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Hosts {
+    #[default]
+    Loopback,
+    Any,
+    /// IQNs and NQNs.
+    Named(Vec<String>),
+}
+
+impl Hosts {
+    /// iSCSI names compare without case (RFC 7143, 4.2.7.1), and NQNs exactly.
+    pub fn admit(&self, host: &str, peer: IpAddr) -> bool {
+        match self {
+            Self::Loopback => peer.to_canonical().is_loopback(),
+            Self::Any => true,
+            Self::Named(names) => names.iter().any(|name| {
+                if name.starts_with("nqn.") { name == host } else { name.eq_ignore_ascii_case(host) }
+            }),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lun {
+    pub key: LunKey,
+    pub id: LunId,
+    pub name: String,
+    /// Random and stored. The NAA, NGUID, UUID and serial number derive from it.
+    pub uuid: Uuid,
+    pub size_bytes: u64,
+    /// 512 or 4096.
+    pub sector_bytes: u32,
+    /// Enforced by the front ends.
+    pub read_only: bool,
+    pub hosts: Hosts,
+    /// The stripe width, if the LUN is striped.
+    pub stripe_bytes: Option<u64>,
+    /// Rises each time a volume under the LUN passes its soft space threshold.
+    #[serde(skip)]
+    pub space_warnings: u64,
+}
+
+/// Every LUN at one moment. Any change makes a new table with a higher epoch.
+#[derive(Clone, Debug, Default)]
+pub struct Table {
+    epoch: u64,
+    luns: Vec<Arc<Lun>>,
+}
+
+impl Table {
+    pub fn new(epoch: u64, mut luns: Vec<Arc<Lun>>) -> Self {
+        luns.sort_by_key(|lun| lun.id);
+        Self { epoch, luns }
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// In order of ID.
+    pub fn luns(&self) -> &[Arc<Lun>] {
+        &self.luns
+    }
+
+    pub fn get(&self, id: LunId) -> Option<&Arc<Lun>> {
+        self.luns.binary_search_by_key(&id, |lun| lun.id).ok().map(|index| &self.luns[index])
+    }
+}

@@ -1,0 +1,89 @@
+//! The polled device interface, and its back ends.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::ptr::NonNull;
+use std::time::Instant;
+
+/// Commands that one queue holds at once. The caller keeps to it.
+pub const QUEUE_DEPTH: usize = 512;
+/// Segments in one command.
+pub const SEGMENTS_MAX: usize = 256;
+
+/// An opened, locked device. Every queue shares the lock, which lasts until its last command has ended.
+pub trait Device: Send + Sync {
+    /// The size now, which can be more than at opening.
+    fn size_bytes(&self) -> io::Result<u64>;
+    /// A queue for the calling thread.
+    fn queue(&self) -> io::Result<Box<dyn Queue>>;
+    /// The NUMA node that the device is attached to, if it is known.
+    fn numa_node(&self) -> Option<u32> {
+        None
+    }
+}
+
+/// Page-aligned memory that a command reads or fills.
+#[derive(Clone, Copy, Debug)]
+pub struct Segment {
+    pub start: NonNull<u8>,
+    pub bytes: usize,
+}
+
+/// Offsets and lengths are in bytes, and multiples of 4 KiB.
+#[derive(Clone, Copy, Debug)]
+pub enum Command<'a> {
+    Read {
+        offset: u64,
+        into: Segment,
+    },
+    Write {
+        offset: u64,
+        from: &'a [Segment],
+    },
+    /// Makes every write that had completed when this was submitted survive power loss.
+    Flush,
+    /// Gives the range back to the device; its contents become unspecified. Succeeds where unsupported.
+    Discard {
+        offset: u64,
+        bytes: u64,
+    },
+}
+
+/// The end of a command. A transfer is whole or an error, never short.
+#[derive(Debug)]
+pub struct Completion {
+    pub tag: u32,
+    pub result: io::Result<()>,
+}
+
+/// One thread's commands to a device. They may complete in any order.
+/// Nothing here allocates or blocks, except `drain`.
+pub trait Queue {
+    /// Queues a command, which starts no later than the next `poll`. The list of segments is copied.
+    ///
+    /// # Safety
+    /// The memory of each segment must stay valid until the command's completion is returned or
+    /// `drain` ends. Until then nothing else may write it, nor read it if the command is a read.
+    unsafe fn submit(&mut self, command: Command<'_>, tag: u32, now: Instant);
+
+    /// Starts queued commands, with at most one system call, and appends finished ones to `done`.
+    fn poll(&mut self, now: Instant, done: &mut Vec<Completion>);
+
+    /// Whether commands are waiting for a cap, so that more would only wait too.
+    fn is_throttled(&self) -> bool {
+        false
+    }
+
+    /// When `poll` must next run even though `descriptor` stays quiet.
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    /// Readable while there are completions for `poll`; `None` if they come by `deadline` alone.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    /// Blocks until no command can touch memory any more, and forgets them all.
+    fn drain(&mut self);
+}

@@ -1,0 +1,6 @@
+//! NVMe wire types, the polled device back ends, and the NVMe/TCP host.
+
+pub mod buffer;
+pub mod checksum;
+pub mod device;
+pub mod mapping;

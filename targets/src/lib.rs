@@ -1,0 +1,1 @@
+//! What hosts and administrators talk to: the front ends, node assembly and the management API.
