@@ -1,1 +1,3 @@
 //! What hosts and administrators talk to: the front ends, node assembly and the management API.
+
+pub mod net;

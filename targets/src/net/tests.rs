@@ -1,0 +1,1 @@
+//! The socket layer over real loopback sockets.
