@@ -4,3 +4,4 @@ pub mod buffer;
 pub mod checksum;
 pub mod device;
 pub mod mapping;
+pub mod wire;
