@@ -1,1 +1,29 @@
 //! The configuration file: its schema and its validation.
+//!
+//! A [`Config`] is whole and consistent: defaults are filled in, paths are absolute, and every name
+//! that it refers to exists. Loading one changes nothing on disk.
+
+mod document;
+mod error;
+mod front_end;
+mod lun;
+mod names;
+mod node;
+mod rebalance;
+mod storage;
+#[cfg(test)]
+mod tests;
+mod text;
+mod units;
+mod value;
+
+pub use error::{Error, Invalid};
+pub use front_end::{Iscsi, NvmeAuth, NvmeTcp};
+pub use lun::{LUN_ID_MAX, Lun, Placement, check_lun_size, parse_lun_id, parse_sector_size};
+pub use names::{Hosts, nearest, parse_hosts, parse_name};
+pub use node::{Config, Poll};
+pub use rebalance::Rebalance;
+pub use storage::{
+    Aggregate, Algorithm, Backing, Device, StripeSet, Volume, parse_algorithm, parse_stripe_width,
+};
+pub use units::{GIB, KIB, MIB, TIB, format_size, parse_bool, parse_duration, parse_size};

@@ -1,0 +1,108 @@
+//! The `iscsi` and `nvme_tcp` sections: where hosts connect, and how they prove who they are.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Fault, Invalid, invalid};
+use crate::names::{parse_iqn, parse_nqn};
+use crate::value::{Fields, Unique, Value};
+
+const ISCSI_PORT: u16 = 3260;
+const NVME_TCP_PORT: u16 = 4420;
+const NAMING_AUTHORITY: &str = "2026-12.local.spillway";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Iscsi {
+    /// At least one. Port 0 takes any free port.
+    pub listen: Vec<SocketAddr>,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NvmeTcp {
+    /// At least one. Port 0 takes any free port.
+    pub listen: Vec<SocketAddr>,
+    pub name: String,
+    /// Once any host is listed, the others are refused.
+    pub auth: Vec<NvmeAuth>,
+}
+
+/// One host's DH-HMAC-CHAP secrets.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NvmeAuth {
+    pub host: String,
+    pub secret_file: PathBuf,
+    /// Lets the host authenticate us in turn.
+    pub controller_secret_file: Option<PathBuf>,
+}
+
+impl Iscsi {
+    pub(crate) fn read<'a>(
+        value: Value<'a>,
+        node: &str,
+        taken: &mut Unique<'a, SocketAddr>,
+    ) -> Result<Self, Fault> {
+        let fields = value.fields(&["listen", "name"])?;
+        Ok(Self {
+            listen: read_listen(&fields, ISCSI_PORT, taken)?,
+            name: fields.optional("name", parse_iqn)?.unwrap_or_else(|| default_name("iqn", node)),
+        })
+    }
+}
+
+impl NvmeTcp {
+    pub(crate) fn read<'a>(
+        value: Value<'a>,
+        node: &str,
+        taken: &mut Unique<'a, SocketAddr>,
+    ) -> Result<Self, Fault> {
+        let fields = value.fields(&["listen", "name", "auth"])?;
+        let mut hosts = Unique::new("host", "list each host once");
+        let auth = fields.items("auth").into_iter().map(|entry| {
+            let fields = entry.fields(&["host", "secret_file", "controller_secret_file"])?;
+            Ok(NvmeAuth {
+                host: hosts.parse(fields.require("host")?, parse_nqn)?,
+                secret_file: fields.require("secret_file")?.path()?,
+                controller_secret_file: fields.get("controller_secret_file").map(Value::path).transpose()?,
+            })
+        });
+        Ok(Self {
+            listen: read_listen(&fields, NVME_TCP_PORT, taken)?,
+            name: fields.optional("name", parse_nqn)?.unwrap_or_else(|| default_name("nqn", node)),
+            auth: auth.collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+fn default_name(prefix: &str, node: &str) -> String {
+    format!("{prefix}.{NAMING_AUTHORITY}:{}", node.to_ascii_lowercase().replace('_', "-"))
+}
+
+fn read_listen<'a>(
+    fields: &Fields<'a>,
+    default_port: u16,
+    taken: &mut Unique<'a, SocketAddr>,
+) -> Result<Vec<SocketAddr>, Fault> {
+    let Some(list) = fields.get("listen") else {
+        return Ok(vec![(Ipv4Addr::LOCALHOST, default_port).into()]);
+    };
+    let read = |item: Value<'a>| {
+        let address = item.parse(|text| parse_address(text, default_port))?;
+        if address.port() == 0 { Ok(address) } else { taken.add(address, item) }
+    };
+    list.some_items("address")?.into_iter().map(read).collect()
+}
+
+fn parse_address(text: &str, default_port: u16) -> Result<SocketAddr, Invalid> {
+    let numeric = text.to_ascii_lowercase().replacen("localhost", "127.0.0.1", 1);
+    let without_port =
+        || numeric.trim_matches(['[', ']']).parse().map(|ip: IpAddr| (ip, default_port).into());
+    numeric.parse().or_else(|_| without_port()).map_err(|_| {
+        invalid!(
+            "{text:?} is not an IP address and port; write it like \"127.0.0.1:{default_port}\" or \
+             \"[::]:{default_port}\""
+        )
+    })
+}

@@ -1,0 +1,140 @@
+//! The file as a whole, and the settings of the node itself.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{self, Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::document::Document;
+use crate::error::{Error, Fault};
+use crate::front_end::{Iscsi, NvmeTcp};
+use crate::lun::{Lun, read_luns};
+use crate::names::parse_name;
+use crate::rebalance::Rebalance;
+use crate::storage::{Aggregate, StripeSet, read_aggregates, read_stripe_sets};
+use crate::text;
+use crate::units::{MIB, parse_choice, parse_count, parse_size_from};
+use crate::value::{Unique, Value};
+
+const FILE_SIZE_MAX_BYTES: u64 = 4 * MIB;
+const CACHE_DEFAULT_BYTES: u64 = 256 * MIB;
+/// The highest CPU that an affinity mask can name.
+const CORE_MAX: u64 = 1023;
+const KEYS: &[&str] = &[
+    "node",
+    "state_dir",
+    "cores",
+    "poll",
+    "cache",
+    "iscsi",
+    "nvme_tcp",
+    "aggregates",
+    "stripe_sets",
+    "luns",
+    "rebalance",
+];
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Config {
+    pub node: String,
+    /// Holds the catalog and the control socket.
+    pub state_dir: PathBuf,
+    /// If absent, one for each volume, as far as the allowed CPUs go. Never empty, and all different.
+    pub cores: Option<Vec<usize>>,
+    pub poll: Poll,
+    /// The metadata cache of the whole node.
+    pub cache_bytes: u64,
+    pub iscsi: Option<Iscsi>,
+    pub nvme_tcp: Option<NvmeTcp>,
+    /// At least one.
+    pub aggregates: Vec<Aggregate>,
+    pub stripe_sets: Vec<StripeSet>,
+    pub luns: Vec<Lun>,
+    pub rebalance: Rebalance,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Poll {
+    /// A reactor spins while there is work and briefly after, then sleeps.
+    #[default]
+    Adaptive,
+    Always,
+}
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self, Error> {
+        let mut bytes = Vec::new();
+        File::open(file)
+            .and_then(|opened| opened.take(FILE_SIZE_MAX_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|cause| Error::Read { file: file.to_owned(), cause })?;
+        Self::parse(&bytes, file)
+    }
+
+    /// Reads `bytes` as the contents of `file`, from whose folder relative paths start.
+    pub fn parse(bytes: &[u8], file: &Path) -> Result<Self, Error> {
+        let mut folder =
+            path::absolute(file).map_err(|cause| Error::Read { file: file.to_owned(), cause })?;
+        folder.pop();
+        let read = || {
+            if bytes.len() as u64 > FILE_SIZE_MAX_BYTES {
+                let message =
+                    format!("the file is over {} MiB; is it a configuration?", FILE_SIZE_MAX_BYTES / MIB);
+                return Err(Fault { line: 1, message });
+            }
+            Self::read(Value::root(&Document::parse(&text::decode(bytes)?)?, &folder), &folder)
+        };
+        read().map_err(|Fault { line, message }| Error::Fault { file: file.to_owned(), line, message })
+    }
+
+    /// Two volumes on files in `state_dir` and one LUN, served on loopback.
+    pub fn demo(state_dir: &Path) -> Result<Self, Error> {
+        Self::parse(include_bytes!("../demo.yaml"), &state_dir.join("demo.yaml"))
+    }
+
+    fn read(root: Value, folder: &Path) -> Result<Self, Fault> {
+        let fields = root.fields_without(KEYS, &["cluster", "metrics"])?;
+        let node = fields.optional("node", parse_name)?.unwrap_or_else(host_name);
+        let mut addresses = Unique::new("address", "give each listener its own");
+        let iscsi = fields.get("iscsi").map(|value| Iscsi::read(value, &node, &mut addresses)).transpose()?;
+        let nvme_tcp =
+            fields.get("nvme_tcp").map(|value| NvmeTcp::read(value, &node, &mut addresses)).transpose()?;
+        let aggregates = read_aggregates(fields.require("aggregates")?)?;
+        let volumes: Vec<_> =
+            aggregates.iter().flat_map(|aggregate| &aggregate.volumes).map(|volume| &*volume.name).collect();
+        let stripe_sets = read_stripe_sets(fields.items("stripe_sets"), &volumes)?;
+        let set_names: Vec<_> = stripe_sets.iter().map(|set| &*set.name).collect();
+        let luns = read_luns(fields.items("luns"), &volumes, &set_names)?;
+        let polls = [("adaptive", Poll::Adaptive), ("always", Poll::Always)];
+        Ok(Self {
+            node,
+            state_dir: fields.get("state_dir").map_or_else(|| Ok(folder.join("state")), Value::path)?,
+            cores: fields.get("cores").map(read_cores).transpose()?,
+            poll: fields.optional("poll", |text| parse_choice(text, &polls))?.unwrap_or_default(),
+            cache_bytes: fields
+                .optional("cache", |text| parse_size_from(text, MIB))?
+                .unwrap_or(CACHE_DEFAULT_BYTES),
+            iscsi,
+            nvme_tcp,
+            aggregates,
+            stripe_sets,
+            luns,
+            rebalance: fields.get("rebalance").map(Rebalance::read).transpose()?.unwrap_or_default(),
+        })
+    }
+}
+
+fn read_cores(list: Value) -> Result<Vec<usize>, Fault> {
+    if list.is_scalar() {
+        return Err(list.fault("this is a list of CPU numbers, not a count; write it like [0, 1]"));
+    }
+    let mut cores = Unique::new("core", "list each core once");
+    let read = |item| cores.parse(item, |text| parse_count(text, 0..=CORE_MAX)).map(|core| core as usize);
+    list.some_items("core")?.into_iter().map(read).collect()
+}
+
+fn host_name() -> String {
+    let name = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    parse_name(name.trim()).unwrap_or_else(|_| "localhost".to_owned())
+}

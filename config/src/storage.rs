@@ -1,0 +1,187 @@
+//! The `aggregates` and `stripe_sets` sections: devices, and the volumes on them.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Fault, Invalid, invalid};
+use crate::names::{parse_name, parse_reference};
+use crate::units::{KIB, MIB, format_size, parse_choice, parse_count, parse_size, parse_size_from};
+use crate::value::{Unique, Value};
+
+const RENAME: &str = "rename one of the two";
+const STRIPE_WIDTH_MAX_BYTES: u64 = 1024 * MIB;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Aggregate {
+    pub name: String,
+    /// At least one.
+    pub devices: Vec<Device>,
+    /// At least one. Their names are unique in the whole node.
+    pub volumes: Vec<Volume>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Device {
+    pub backing: Backing,
+    pub max_iops: Option<u64>,
+    /// Bytes a second.
+    pub max_bandwidth: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Backing {
+    /// A file or a block device. With a size, a missing file is created.
+    Path { path: PathBuf, size_bytes: Option<u64> },
+    /// Lost when the process ends.
+    Memory { size_bytes: u64 },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volume {
+    pub name: String,
+    /// If absent, an equal share of what the volumes with a size leave.
+    pub size_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StripeSet {
+    pub name: String,
+    /// Two or more, all different.
+    pub volumes: Vec<String>,
+    pub width_bytes: u64,
+    pub algorithm: Algorithm,
+}
+
+/// The order in which a LUN's stripes visit the volumes of its set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Algorithm {
+    RoundRobin,
+    #[default]
+    Permuted,
+    PermutedByRegion,
+}
+
+pub fn parse_algorithm(text: &str) -> Result<Algorithm, Invalid> {
+    let choices = [
+        ("round_robin", Algorithm::RoundRobin),
+        ("permuted", Algorithm::Permuted),
+        ("permuted_by_region", Algorithm::PermutedByRegion),
+    ];
+    parse_choice(text, &choices)
+}
+
+pub fn parse_stripe_width(text: &str) -> Result<u64, Invalid> {
+    let bytes = parse_size(text)?;
+    if !(MIB..=STRIPE_WIDTH_MAX_BYTES).contains(&bytes) || !bytes.is_multiple_of(MIB) {
+        let most = format_size(STRIPE_WIDTH_MAX_BYTES);
+        return Err(invalid!("{text:?} is not a stripe width; give a multiple of 1 MiB, up to {most}"));
+    }
+    Ok(bytes)
+}
+
+pub(crate) fn read_aggregates(list: Value) -> Result<Vec<Aggregate>, Fault> {
+    let mut names = Unique::new("aggregate name", RENAME);
+    let mut volume_names = Unique::new("volume name", RENAME);
+    let mut paths = Unique::new("device", "list each device once");
+    let mut aggregates = Vec::new();
+    for entry in list.some_items("aggregate")? {
+        let fields = entry.fields_without(&["name", "layout", "devices", "volumes"], &["owner"])?;
+        let name = names.parse(fields.require("name")?, parse_name)?;
+        fields.optional("layout", check_layout)?;
+        let devices = fields.require("devices")?.some_items("device")?;
+        let devices =
+            devices.into_iter().map(|item| read_device(item, &mut paths)).collect::<Result<_, _>>()?;
+        let volume_list = fields.require("volumes")?;
+        let volumes =
+            volume_list.some_items("volume")?.into_iter().map(|item| read_volume(item, &mut volume_names));
+        let aggregate = Aggregate { name, devices, volumes: volumes.collect::<Result<_, _>>()? };
+        check_volumes_fit(&aggregate).map_err(|invalid| volume_list.fault(invalid))?;
+        aggregates.push(aggregate);
+    }
+    Ok(aggregates)
+}
+
+fn check_layout(text: &str) -> Result<(), Invalid> {
+    if text.eq_ignore_ascii_case("mirror") {
+        return Err(invalid!("\"mirror\" is not supported by this version; use single"));
+    }
+    parse_choice(text, &[("single", ())])
+}
+
+fn read_device<'a>(entry: Value<'a>, paths: &mut Unique<'a, PathBuf>) -> Result<Device, Fault> {
+    let fields = entry.fields_without(
+        &["path", "size", "memory", "max_iops", "max_bandwidth"],
+        &["pci", "nvme_tcp", "subsystem", "namespace"],
+    )?;
+    let device_size = |text: &str| parse_size_from(text, MIB);
+    let size_bytes = fields.optional("size", device_size)?;
+    let backing = match (fields.get("path"), fields.get("memory"), size_bytes) {
+        (Some(path), None, _) => Backing::Path { path: paths.add(path.path()?, path)?, size_bytes },
+        (None, Some(memory), None) => Backing::Memory { size_bytes: memory.parse(device_size)? },
+        _ => {
+            return Err(entry.fault(
+                "a device is a file, a block device or memory; give either path (and size) or memory",
+            ));
+        }
+    };
+    Ok(Device {
+        backing,
+        max_iops: fields.optional("max_iops", |text| parse_count(text, 1..=1_000_000_000))?,
+        max_bandwidth: fields
+            .optional("max_bandwidth", |text| parse_size_from(text.trim_end_matches("/s"), 4 * KIB))?,
+    })
+}
+
+fn read_volume<'a>(entry: Value<'a>, names: &mut Unique<'a, String>) -> Result<Volume, Fault> {
+    if entry.is_scalar() {
+        return Ok(Volume { name: names.parse(entry, parse_name)?, size_bytes: None });
+    }
+    let fields = entry.fields(&["name", "size"])?;
+    Ok(Volume {
+        name: names.parse(fields.require("name")?, parse_name)?,
+        size_bytes: fields.optional("size", |text| parse_size_from(text, MIB))?,
+    })
+}
+
+/// The size of a device that the file leaves out is known only once the device is open.
+fn check_volumes_fit(aggregate: &Aggregate) -> Result<(), Invalid> {
+    let room = aggregate.devices.iter().try_fold(0u64, |sum, device| match device.backing {
+        Backing::Path { size_bytes, .. } => Some(sum.saturating_add(size_bytes?)),
+        Backing::Memory { size_bytes } => Some(sum.saturating_add(size_bytes)),
+    });
+    let wanted = aggregate.volumes.iter().filter_map(|volume| volume.size_bytes).fold(0, u64::saturating_add);
+    match room {
+        Some(room) if wanted > room => Err(invalid!(
+            "the volumes take {}, but the devices hold {}; shrink the volumes or enlarge the devices",
+            format_size(wanted),
+            format_size(room)
+        )),
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn read_stripe_sets(entries: Vec<Value>, known_volumes: &[&str]) -> Result<Vec<StripeSet>, Fault> {
+    let mut names = Unique::new("stripe set name", RENAME);
+    let mut sets = Vec::new();
+    for entry in entries {
+        let fields = entry.fields(&["name", "volumes", "width", "algorithm"])?;
+        let name = names.parse(fields.require("name")?, parse_name)?;
+        let list = fields.require("volumes")?;
+        let mut members = Unique::new("volume", "list each volume once");
+        let read = |item| members.parse(item, |text| parse_reference(text, "volume", known_volumes));
+        let volumes: Vec<_> = list.items().into_iter().map(read).collect::<Result<_, _>>()?;
+        if volumes.len() < 2 {
+            return Err(list.fault(format!("the stripe set {name:?} is too small; list two volumes or more")));
+        }
+        sets.push(StripeSet {
+            name,
+            volumes,
+            width_bytes: fields.optional("width", parse_stripe_width)?.unwrap_or(MIB),
+            algorithm: fields.optional("algorithm", parse_algorithm)?.unwrap_or_default(),
+        });
+    }
+    Ok(sets)
+}
