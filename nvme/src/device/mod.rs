@@ -1,9 +1,24 @@
 //! The polled device interface, and its back ends.
 
+mod cap;
+mod file;
+mod held;
+mod memory;
+mod open;
+#[cfg(test)]
+mod tests;
+mod threads;
+mod uring;
+
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::time::Instant;
+
+pub use cap::{Caps, capped};
+pub use file::Backend;
+pub use memory::memory;
+pub use open::{OpenError, Opened, open_path, open_path_with};
 
 /// Commands that one queue holds at once. The caller keeps to it.
 pub const QUEUE_DEPTH: usize = 512;
@@ -22,8 +37,9 @@ pub trait Device: Send + Sync {
     }
 }
 
-/// Page-aligned memory that a command reads or fills.
+/// Page-aligned memory that a command reads or fills. Laid out as an `iovec`.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub struct Segment {
     pub start: NonNull<u8>,
     pub bytes: usize,
@@ -47,6 +63,17 @@ pub enum Command<'a> {
         offset: u64,
         bytes: u64,
     },
+}
+
+impl Command<'_> {
+    /// How many bytes the command reads or writes.
+    pub fn transfer_bytes(&self) -> usize {
+        match self {
+            Self::Read { into, .. } => into.bytes,
+            Self::Write { from, .. } => from.iter().map(|segment| segment.bytes).sum(),
+            Self::Flush | Self::Discard { .. } => 0,
+        }
+    }
 }
 
 /// The end of a command. A transfer is whole or an error, never short.
@@ -80,6 +107,7 @@ pub trait Queue {
     }
 
     /// Readable while there are completions for `poll`; `None` if they come by `deadline` alone.
+    /// A completion may instead interrupt the wait, so `EINTR` is a reason to poll too.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
     }
