@@ -77,6 +77,7 @@ pub enum Hosts {
     Loopback,
     Any,
     /// IQNs and NQNs.
+    #[serde(untagged)]
     Named(Vec<String>),
 }
 
