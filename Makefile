@@ -1,0 +1,42 @@
+# Each goal installs what it needs first. docs/testing.md describes them.
+
+export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
+
+EVERYTHING := --workspace --all-features --locked
+FRAME_POINTERS := --config 'build.rustflags=["-C", "force-frame-pointers=yes"]'
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+LINTERS := $(TARGET)/linters
+# $(call scripts,PATTERN): the files whose first line names such an interpreter.
+scripts = $(shell find .ci tools perf -type f -exec awk '/^\043!.*$(1)/ { print FILENAME } { nextfile }' {} +)
+
+.PHONY: run build test lint conformance test-packages
+
+run: build
+	exec $(TARGET)/release/spillway serve
+
+build:
+	@tools/install-packages build
+	cargo build --release $(EVERYTHING) $(FRAME_POINTERS)
+
+test: lint
+	cargo test $(EVERYTHING) --no-fail-fast -- --include-ignored
+
+lint: test-packages $(LINTERS)/installed
+	cargo fmt --all --check
+	shellcheck $(call scripts,sh$$)
+	$(LINTERS)/bin/ruff check $(call scripts,python)
+	$(LINTERS)/bin/ruff format --check $(call scripts,python)
+	$(LINTERS)/bin/mypy --strict --scripts-are-modules $(call scripts,python)
+	cargo check --workspace --locked
+	cargo clippy $(EVERYTHING) --all-targets -- -D warnings
+
+conformance: test-packages
+	cargo test $(EVERYTHING) --test process conformance:: -- --include-ignored --nocapture --test-threads 1
+
+test-packages:
+	@tools/install-packages test
+
+$(LINTERS)/installed: tools/linters.txt | test-packages
+	python3 -m venv $(LINTERS)
+	$(LINTERS)/bin/pip install --quiet --requirement $<
+	touch $@
