@@ -1,3 +1,4 @@
 //! What hosts and administrators talk to: the front ends, node assembly and the management API.
 
 pub mod net;
+pub mod reservation;

@@ -1,0 +1,354 @@
+//! The rules of persistent reservations, which SPC-4 and NVMe 1.4 share.
+//!
+//! A reservation exists only while a registrant holds it.
+
+use serde::{Deserialize, Serialize};
+
+/// For one LUN.
+pub const REGISTRANTS_MAX: usize = 256;
+
+/// Who registers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HostId {
+    /// An initiator port. The name is in lower case.
+    Iscsi { name: String, isid: [u8; 6] },
+    /// A host identifier.
+    Nvme([u8; 16]),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    WriteExclusive,
+    ExclusiveAccess,
+    WriteExclusiveRegistrantsOnly,
+    ExclusiveAccessRegistrantsOnly,
+    WriteExclusiveAllRegistrants,
+    ExclusiveAccessAllRegistrants,
+}
+
+impl Kind {
+    /// Whether every registrant is a holder.
+    pub fn is_held_by_all(self) -> bool {
+        matches!(self, Self::WriteExclusiveAllRegistrants | Self::ExclusiveAccessAllRegistrants)
+    }
+
+    fn admits_registrants(self) -> bool {
+        !matches!(self, Self::WriteExclusive | Self::ExclusiveAccess)
+    }
+
+    fn lets_others_read(self) -> bool {
+        matches!(
+            self,
+            Self::WriteExclusive | Self::WriteExclusiveRegistrantsOnly | Self::WriteExclusiveAllRegistrants
+        )
+    }
+}
+
+/// What a host may do with a LUN, from least to most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rights {
+    /// Another host holds a SCSI-2 RESERVE, which bars even questions about the LUN's state.
+    Excluded,
+    NoData,
+    Read,
+    Full,
+}
+
+impl Rights {
+    #[inline]
+    pub fn may_read(self) -> bool {
+        self >= Self::Read
+    }
+
+    #[inline]
+    pub fn may_write(self) -> bool {
+        self == Self::Full
+    }
+}
+
+/// `key` must be the host's registered key; where it is optional, `None` skips that check. `persist`
+/// sets APTPL or PTPL, and `None` leaves it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// NVMe's: conflicts if the host is registered under another key.
+    Register {
+        new_key: u64,
+        persist: Option<bool>,
+    },
+    Replace {
+        key: Option<u64>,
+        new_key: u64,
+        persist: Option<bool>,
+    },
+    Unregister {
+        key: Option<u64>,
+        persist: Option<bool>,
+    },
+    /// SCSI's REGISTER, which is all three above: key 0 stands for "not registered".
+    Assign {
+        key: Option<u64>,
+        new_key: u64,
+        persist: bool,
+    },
+    Reserve {
+        key: u64,
+        kind: Kind,
+    },
+    Release {
+        key: u64,
+        kind: Option<Kind>,
+    },
+    Clear {
+        key: u64,
+    },
+    /// `kind` is needed only if the reservation changes hands.
+    Preempt {
+        key: u64,
+        victim_key: u64,
+        kind: Option<Kind>,
+        abort: bool,
+    },
+    /// Registers `to` and hands it the reservation.
+    Move {
+        key: u64,
+        to: HostId,
+        new_key: u64,
+        unregister: bool,
+        persist: bool,
+    },
+}
+
+/// Why nothing changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    Conflict,
+    /// The holder released another kind than it holds, or a preempt that needs a kind gave none.
+    WrongKind,
+    /// A victim key of 0 that names nobody, or a move to oneself.
+    InvalidTarget,
+    TooManyRegistrants,
+    /// Too many changes wait to be stored. Try again.
+    Busy,
+    NotStored,
+}
+
+/// What a registrant is told about another host's change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    RegistrationPreempted,
+    ReservationReleased,
+    /// Everything was cleared.
+    ReservationPreempted,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Registrant {
+    pub host: HostId,
+    pub key: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reservation {
+    pub kind: Kind,
+    /// Who took it. See [`State::holds`] for who holds it.
+    taker: HostId,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct State {
+    /// Counts changes other than reserve and release, from 0 at each start.
+    #[serde(skip)]
+    pub generation: u32,
+    pub registrants: Vec<Registrant>,
+    pub reservation: Option<Reservation>,
+    pub is_persistent: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Effects {
+    pub notices: Vec<(HostId, Notice)>,
+    pub aborted: Vec<HostId>,
+}
+
+impl State {
+    pub fn key_of(&self, host: &HostId) -> Option<u64> {
+        self.registrants.iter().find(|registrant| registrant.host == *host).map(|registrant| registrant.key)
+    }
+
+    pub fn kind(&self) -> Option<Kind> {
+        self.reservation.as_ref().map(|reservation| reservation.kind)
+    }
+
+    /// Whether `host` is a holder of the reservation.
+    pub fn holds(&self, host: &HostId) -> bool {
+        self.reservation.as_ref().is_some_and(|Reservation { kind, taker }| {
+            if kind.is_held_by_all() { self.key_of(host).is_some() } else { taker == host }
+        })
+    }
+
+    /// The key that names the reservation: its holder's, or 0 if all registrants hold it.
+    pub fn holder_key(&self) -> Option<u64> {
+        let Reservation { kind, taker } = self.reservation.as_ref()?;
+        if kind.is_held_by_all() { Some(0) } else { self.key_of(taker) }
+    }
+
+    pub(super) fn rights(&self, host: &HostId) -> Rights {
+        match self.kind() {
+            None => Rights::Full,
+            Some(kind) if self.holds(host) || kind.admits_registrants() && self.key_of(host).is_some() => {
+                Rights::Full
+            }
+            Some(kind) if kind.lets_others_read() => Rights::Read,
+            Some(_) => Rights::NoData,
+        }
+    }
+
+    /// After a refusal the state must be thrown away.
+    pub(super) fn apply(&mut self, host: &HostId, action: &Action) -> Result<Effects, Refusal> {
+        let mut effects = Effects::default();
+        match *action {
+            Action::Register { new_key, persist } => {
+                require(self.key_of(host).is_none_or(|key| key == new_key))?;
+                self.register(host, new_key)?;
+                self.is_persistent = persist.unwrap_or(self.is_persistent);
+            }
+            Action::Replace { key, new_key, persist } => {
+                self.check_key(host, key)?;
+                self.register(host, new_key)?;
+                self.is_persistent = persist.unwrap_or(self.is_persistent);
+            }
+            Action::Unregister { key, persist } => {
+                self.check_key(host, key)?;
+                self.unregister(host, &mut effects);
+                self.is_persistent = persist.unwrap_or(self.is_persistent);
+            }
+            Action::Assign { key, new_key, persist } => {
+                require(key.is_none_or(|key| key == self.key_of(host).unwrap_or(0)))?;
+                match new_key {
+                    0 if self.key_of(host).is_none() => return Ok(effects),
+                    0 => self.unregister(host, &mut effects),
+                    _ => self.register(host, new_key)?,
+                }
+                self.is_persistent = persist;
+            }
+            Action::Reserve { key, kind } => {
+                self.check_key(host, Some(key))?;
+                require(self.kind().is_none_or(|held| held == kind && self.holds(host)))?;
+                self.reservation.get_or_insert_with(|| Reservation { kind, taker: host.clone() });
+                return Ok(effects);
+            }
+            Action::Release { key, kind } => {
+                self.check_key(host, Some(key))?;
+                if self.holds(host) {
+                    if self.kind() != kind {
+                        return Err(Refusal::WrongKind);
+                    }
+                    self.release(host, &mut effects);
+                }
+                return Ok(effects);
+            }
+            Action::Clear { key } => {
+                self.check_key(host, Some(key))?;
+                self.notify_others(host, Notice::ReservationPreempted, &mut effects);
+                self.registrants.clear();
+                self.reservation = None;
+            }
+            Action::Preempt { key, victim_key, kind, abort } => {
+                self.check_key(host, Some(key))?;
+                let victims = self.preempt(host, victim_key, kind, &mut effects)?;
+                effects.aborted = if abort { victims } else { Vec::new() };
+            }
+            Action::Move { key, ref to, new_key, unregister, persist } => {
+                self.check_key(host, Some(key))?;
+                self.hand_over(host, to, new_key)?;
+                if unregister {
+                    self.unregister(host, &mut effects);
+                }
+                self.is_persistent = persist;
+            }
+        }
+        self.generation = self.generation.wrapping_add(1);
+        Ok(effects)
+    }
+
+    fn check_key(&self, host: &HostId, key: Option<u64>) -> Result<(), Refusal> {
+        require(self.key_of(host).is_some_and(|registered| key.is_none_or(|key| key == registered)))
+    }
+
+    fn register(&mut self, host: &HostId, key: u64) -> Result<(), Refusal> {
+        match self.registrants.iter().position(|registrant| registrant.host == *host) {
+            Some(index) => self.registrants[index].key = key,
+            None if self.registrants.len() >= REGISTRANTS_MAX => return Err(Refusal::TooManyRegistrants),
+            None => self.registrants.push(Registrant { host: host.clone(), key }),
+        }
+        Ok(())
+    }
+
+    fn unregister(&mut self, host: &HostId, effects: &mut Effects) {
+        let is_shared = self.kind().is_some_and(Kind::is_held_by_all) && self.registrants.len() > 1;
+        if self.holds(host) && !is_shared {
+            self.release(host, effects);
+        }
+        self.registrants.retain(|registrant| registrant.host != *host);
+    }
+
+    fn release(&mut self, host: &HostId, effects: &mut Effects) {
+        if self.reservation.take().is_some_and(|reservation| reservation.kind.admits_registrants()) {
+            self.notify_others(host, Notice::ReservationReleased, effects);
+        }
+    }
+
+    fn notify_others(&self, host: &HostId, notice: Notice, effects: &mut Effects) {
+        let others = self.registrants.iter().filter(|registrant| registrant.host != *host);
+        effects.notices.extend(others.map(|registrant| (registrant.host.clone(), notice)));
+    }
+
+    /// Returns the other hosts that lost their registration.
+    fn preempt(
+        &mut self,
+        host: &HostId,
+        victim_key: u64,
+        kind: Option<Kind>,
+        effects: &mut Effects,
+    ) -> Result<Vec<HostId>, Refusal> {
+        let old_kind = self.kind();
+        let takes_over = self.holder_key() == Some(victim_key);
+        let takes_all = takes_over && old_kind.is_some_and(Kind::is_held_by_all);
+        let is_victim = |registrant: &mut Registrant| {
+            (takes_all || registrant.key == victim_key) && !(takes_over && registrant.host == *host)
+        };
+        let mut victims: Vec<HostId> =
+            self.registrants.extract_if(.., is_victim).map(|registrant| registrant.host).collect();
+        if takes_over {
+            self.reservation =
+                Some(Reservation { kind: kind.ok_or(Refusal::WrongKind)?, taker: host.clone() });
+            if kind != old_kind {
+                self.notify_others(host, Notice::ReservationReleased, effects);
+            }
+        } else if victims.is_empty() {
+            return Err(if victim_key == 0 { Refusal::InvalidTarget } else { Refusal::Conflict });
+        } else if self.registrants.is_empty() {
+            self.reservation = None;
+        }
+        victims.retain(|victim| victim != host);
+        effects.notices.extend(victims.iter().map(|victim| (victim.clone(), Notice::RegistrationPreempted)));
+        Ok(victims)
+    }
+
+    fn hand_over(&mut self, host: &HostId, to: &HostId, new_key: u64) -> Result<(), Refusal> {
+        let kind = self.kind().filter(|kind| !kind.is_held_by_all() && self.holds(host));
+        let kind = kind.ok_or(Refusal::Conflict)?;
+        if to == host || new_key == 0 {
+            return Err(Refusal::InvalidTarget);
+        }
+        self.register(to, self.key_of(to).unwrap_or(new_key))?;
+        self.reservation = Some(Reservation { kind, taker: to.clone() });
+        Ok(())
+    }
+}
+
+fn require(is_allowed: bool) -> Result<(), Refusal> {
+    if is_allowed { Ok(()) } else { Err(Refusal::Conflict) }
+}
