@@ -11,6 +11,8 @@ use crate::value::{Fields, Unique, Value};
 
 const ISCSI_PORT: u16 = 3260;
 const NVME_TCP_PORT: u16 = 4420;
+/// RFC 7143, 6.1.
+const CHAP_USER_MAX_BYTES: usize = 255;
 const NAMING_AUTHORITY: &str = "2026-12.local.spillway";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +20,19 @@ pub struct Iscsi {
     /// At least one. Port 0 takes any free port.
     pub listen: Vec<SocketAddr>,
     pub name: String,
+    /// Once any host is listed, the others are refused.
+    pub auth: Vec<IscsiAuth>,
+}
+
+/// One host's CHAP secrets.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IscsiAuth {
+    pub host: String,
+    pub user: String,
+    pub secret_file: PathBuf,
+    pub target_user: String,
+    /// Lets the host authenticate us in turn, as `target_user`.
+    pub target_secret_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,10 +59,30 @@ impl Iscsi {
         node: &str,
         taken: &mut Unique<'a, SocketAddr>,
     ) -> Result<Self, Fault> {
-        let fields = value.fields(&["listen", "name"])?;
+        let fields = value.fields(&["listen", "name", "auth"])?;
+        let name = fields.optional("name", parse_iqn)?.unwrap_or_else(|| default_name("iqn", node));
+        let mut hosts = Unique::new("host", "list each host once");
+        let auth = fields.items("auth").into_iter().map(|entry| IscsiAuth::read(entry, &name, &mut hosts));
+        let auth = auth.collect::<Result<_, _>>()?;
+        Ok(Self { listen: read_listen(&fields, ISCSI_PORT, taken)?, name, auth })
+    }
+}
+
+impl IscsiAuth {
+    fn read<'a>(entry: Value<'a>, target: &str, hosts: &mut Unique<'a, String>) -> Result<Self, Fault> {
+        let fields = entry.fields(&["host", "user", "secret_file", "target_user", "target_secret_file"])?;
+        let host = hosts.parse(fields.require("host")?, parse_iqn)?;
+        if fields.get("target_user").is_some() {
+            fields.require("target_secret_file")?;
+        }
         Ok(Self {
-            listen: read_listen(&fields, ISCSI_PORT, taken)?,
-            name: fields.optional("name", parse_iqn)?.unwrap_or_else(|| default_name("iqn", node)),
+            user: fields.optional("user", parse_chap_user)?.unwrap_or_else(|| host.clone()),
+            secret_file: fields.require("secret_file")?.path()?,
+            target_user: fields
+                .optional("target_user", parse_chap_user)?
+                .unwrap_or_else(|| target.to_owned()),
+            target_secret_file: fields.get("target_secret_file").map(Value::path).transpose()?,
+            host,
         })
     }
 }
@@ -74,6 +109,15 @@ impl NvmeTcp {
             auth: auth.collect::<Result<_, _>>()?,
         })
     }
+}
+
+fn parse_chap_user(text: &str) -> Result<String, Invalid> {
+    if text.len() > CHAP_USER_MAX_BYTES || text.contains(char::is_control) {
+        return Err(invalid!(
+            "{text:?} is not a CHAP user; give up to {CHAP_USER_MAX_BYTES} bytes of plain text"
+        ));
+    }
+    Ok(text.to_owned())
 }
 
 fn default_name(prefix: &str, node: &str) -> String {

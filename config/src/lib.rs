@@ -18,7 +18,7 @@ mod units;
 mod value;
 
 pub use error::{Error, Invalid};
-pub use front_end::{Iscsi, NvmeAuth, NvmeTcp};
+pub use front_end::{Iscsi, IscsiAuth, NvmeAuth, NvmeTcp};
 pub use lun::{LUN_ID_MAX, Lun, Placement, check_lun_size, parse_lun_id, parse_sector_size};
 pub use names::{Hosts, nearest, parse_hosts, parse_name};
 pub use node::{Config, Poll};

@@ -148,3 +148,15 @@ fn a_host_list_keeps_the_case_of_nvme_names_only() {
     assert_eq!(parse_hosts("none"), Ok(Hosts::Named(Vec::new())));
     assert!(parse_hosts("any,iqn.2026-12.com.example:a").is_err());
 }
+
+#[test]
+fn chap_users_default_to_the_names_of_host_and_target() {
+    let with_auth = |keys: &str| {
+        parse(EXAMPLE.replace("iscsi:", &format!("iscsi:\n  auth: [{{ host: iqn.h, {keys} }}]")))
+    };
+    let auth = &with_auth("secret_file: h.key").unwrap().iscsi.unwrap().auth[0];
+    assert_eq!((&*auth.user, &*auth.target_user), ("iqn.h", "iqn.2026-12.local.spillway:a"));
+    assert_eq!(auth.secret_file, Path::new("/etc/spillway/h.key"));
+    let message = with_auth("secret: hunter2").unwrap_err().to_string();
+    assert!(message.contains("secret_file") && !message.contains("hunter2"), "{message}");
+}
