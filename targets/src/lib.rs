@@ -1,4 +1,6 @@
 //! What hosts and administrators talk to: the front ends, node assembly and the management API.
 
 pub mod net;
+pub mod nvme;
+pub mod nvme_tcp;
 pub mod reservation;

@@ -221,6 +221,11 @@ impl Command {
     }
 
     #[inline]
+    pub fn is_fused(&self) -> bool {
+        self.flags & flags::FUSE_MASK != 0
+    }
+
+    #[inline]
     pub fn is_fua(&self) -> bool {
         self.cdw12.get() & CDW12_FUA != 0
     }

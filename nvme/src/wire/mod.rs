@@ -22,6 +22,7 @@ macro_rules! structures {
     )*};
 }
 
+pub mod auth;
 pub mod command;
 pub mod fabrics;
 pub mod identify;

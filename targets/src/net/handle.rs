@@ -87,7 +87,9 @@ impl Handle {
         self.0.woken.swap(false, Ordering::AcqRel)
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    /// Whether [`Self::close`] has been called.
+    #[inline]
+    pub fn is_closed(&self) -> bool {
         self.0.closed.load(Ordering::Acquire)
     }
 

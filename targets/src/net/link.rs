@@ -148,6 +148,9 @@ impl Link {
             Close::Fault(reason) => tracing::warn!("closed the {protocol} connection from {peer}: {reason}"),
         }
         self.closed = Some(close);
+        if let Some(connection) = &mut self.connection {
+            connection.handle_close();
+        }
         self.inbox = Inbox::new();
         self.ledger.backlog.clear();
         self.ledger.wait = Wait::Nothing;
@@ -158,6 +161,10 @@ impl Link {
         if self.ledger.in_flight == 0 && self.connection.take().is_some() {
             self.handle.finish();
         }
+    }
+
+    pub fn is_logged_in(&self) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.is_logged_in())
     }
 
     pub fn is_finished(&self) -> bool {

@@ -14,6 +14,8 @@ use uuid::Uuid;
 use super::link::Link;
 use super::{Close, Handle, Limits, Peer, Service, TAG_BITS};
 
+/// Fills each new buffer. It stands for another host's data, which must never be sent.
+pub const STALE_BYTE: u8 = 0xdb;
 const BLOCK: usize = BLOCK_BYTES as usize;
 
 /// A writable LUN with 512-byte sectors that any host may see.
@@ -174,8 +176,7 @@ impl Port for MockPort {
 
     fn buffer(&mut self, offset: u64, bytes: usize) -> Option<Buffer> {
         let mut buffer = self.pool.take_for(offset, bytes)?;
-        // Stands for another host's data, which must never be sent.
-        buffer.fill(0xdb);
+        buffer.fill(STALE_BYTE);
         Some(buffer)
     }
 

@@ -50,7 +50,7 @@ pub struct Peer {
 
 /// The protocol state of one connection.
 ///
-/// Once a method returns [`Close`] or the socket is lost, no method is called again. The value is
+/// Once a method returns [`Close`] or the socket is lost, only `handle_close` is called. The value is
 /// dropped when the last of its requests has completed, so `Drop` marks the end of its effects.
 pub trait Connection: Send {
     /// Consumes the inbox for as long as [`Io::has_room`], and retries whatever was refused a buffer.
@@ -65,6 +65,9 @@ pub trait Connection: Send {
 
     /// Until this is true the login timeout runs.
     fn is_logged_in(&self) -> bool;
+
+    /// The connection has just ended. Its requests may still be in flight.
+    fn handle_close(&mut self) {}
 }
 
 /// Why a connection ends. What the outbox holds is still sent.

@@ -46,6 +46,10 @@ impl Socket {
 
     /// Reads and lets the protocol parse. Returns whether any bytes came.
     pub fn receive(&mut self, port: &mut dyn Port, now: Instant) -> bool {
+        // A host that has hung up may already be repeating its unread commands on another path.
+        if self.is_hung_up && self.link.is_logged_in() {
+            self.link.close(Close::Done);
+        }
         let mut total = 0;
         for _ in 0..RECEIVES_PER_TURN {
             let Some(stream) = &self.stream else { break };

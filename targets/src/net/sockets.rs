@@ -153,6 +153,7 @@ impl Sockets {
                     let Some(socket) = self.socket(index as usize) else { continue };
                     let is_over = flags.intersects(EventFlags::RDHUP | EventFlags::HUP | EventFlags::ERR);
                     socket.is_hung_up |= is_over;
+                    socket.is_full &= !is_over;
                     socket.is_readable |= is_over || flags.contains(EventFlags::IN);
                     socket.is_writable |= is_over || flags.contains(EventFlags::OUT);
                     self.schedule(index as usize);

@@ -110,6 +110,10 @@ pub enum Action {
         kind: Option<Kind>,
         abort: bool,
     },
+    /// NVMe's Reservation Persistence feature.
+    Persist {
+        persist: bool,
+    },
     /// Registers `to` and hands it the reservation.
     Move {
         key: u64,
@@ -259,6 +263,10 @@ impl State {
                 self.check_key(host, Some(key))?;
                 let victims = self.preempt(host, victim_key, kind, &mut effects)?;
                 effects.aborted = if abort { victims } else { Vec::new() };
+            }
+            Action::Persist { persist } => {
+                self.is_persistent = persist;
+                return Ok(effects);
             }
             Action::Move { key, ref to, new_key, unregister, persist } => {
                 self.check_key(host, Some(key))?;

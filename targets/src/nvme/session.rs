@@ -1,0 +1,136 @@
+//! A queue once it is connected: its place in a controller, and what it does between commands.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use spillway_engine::LunKey;
+use spillway_nvme::wire::fabrics::{self, fctype};
+use spillway_nvme::wire::{Command, Status};
+
+use super::admin::Admin;
+use super::auth::Authentication;
+use super::controller::Controller;
+use super::health::Counters;
+use super::namespaces::Namespaces;
+use super::task::{Data, Tag, Tasks};
+use super::{Subsystem, abort};
+use crate::net::{Close, Io, Peer};
+use crate::reservation::{Action, Change, Member};
+
+/// How an admin or fabrics command succeeds.
+pub enum Answer {
+    Value(u64),
+    Bytes(Vec<u8>),
+    /// Something else finishes the task.
+    Later,
+    /// The task is finished once every namespace is flushed.
+    AfterFlush,
+    /// The task is finished once the reservations of these LUNs have changed.
+    AfterChange(Vec<LunKey>, Action),
+}
+
+pub struct Session {
+    pub subsystem: Arc<Subsystem>,
+    pub controller: Arc<Controller>,
+    pub peer: Peer,
+    pub namespaces: Namespaces,
+    pub auth: Authentication,
+    pub counters: Arc<Counters>,
+    pub member: Member,
+    /// The tasks that wait for changes of reservations.
+    pub changes: Vec<(Tag, Vec<Change>)>,
+    /// Present on an admin queue.
+    pub admin: Option<Box<Admin>>,
+    /// Whether a command has arrived since the last wake.
+    pub was_heard: bool,
+}
+
+impl Session {
+    /// Whether a command can be taken now. If not, the queue is woken when it may be.
+    #[inline]
+    pub(super) fn may_take(&mut self, command: &Command, now: Instant) -> Result<bool, Close> {
+        self.was_heard = true;
+        if self.peer.handle.is_closed() {
+            Err(Close::Done)
+        } else if command.opcode == fabrics::OPCODE {
+            Ok(command.fctype() != fctype::AUTHENTICATION_SEND || self.subsystem.authority.has_time(now))
+        } else {
+            Ok(self.admin.is_some() || !self.controller.host.is_draining(&self.peer.handle))
+        }
+    }
+
+    #[cold]
+    pub(super) fn start_control(&mut self, tasks: &mut Tasks, io: &mut Io<'_>, tag: Tag) {
+        let (command, data) = (tasks[tag].command, tasks[tag].buffer.take());
+        let answer = match (command.opcode, command.fctype()) {
+            (fabrics::OPCODE, fctype::CONNECT) => Err(Status::COMMAND_SEQUENCE_ERROR),
+            (fabrics::OPCODE, fctype::AUTHENTICATION_SEND | fctype::AUTHENTICATION_RECEIVE) => {
+                self.authenticate(&command, data.as_deref().unwrap_or_default(), io.now)
+            }
+            _ if !self.auth.has_passed() => Err(Status::AUTHENTICATION_REQUIRED),
+            _ => match self.admin.as_deref_mut() {
+                Some(admin) => admin.execute(&self.namespaces, tasks, tag),
+                None => Err(Status::INVALID_OPCODE),
+            },
+        };
+        match answer {
+            Ok(Answer::Value(value)) => tasks.succeed(tag, value, Data::None),
+            Ok(Answer::Bytes(bytes)) => tasks.answer(tag, bytes),
+            Ok(Answer::Later) => {}
+            Ok(Answer::AfterFlush) => self.start_steps(tasks, io, tag),
+            Ok(Answer::AfterChange(luns, action)) => self.change_reservations(tasks, io, tag, &luns, &action),
+            Err(status) => tasks.fail(tag, status),
+        }
+        if let Some(admin) = &mut self.admin {
+            admin.deliver(tasks);
+        }
+    }
+
+    pub(super) fn complete_shutdown(&mut self) {
+        if let Some(admin) = &mut self.admin {
+            admin.complete_flush();
+        }
+    }
+
+    pub(super) fn handle_wake(&mut self, tasks: &mut Tasks, io: &mut Io<'_>) -> Result<(), Close> {
+        self.auth.check(io.now)?;
+        if io.table().epoch() != self.namespaces.epoch {
+            let new = Namespaces::new(io.table(), &self.controller.host.nqn, self.peer.remote.ip());
+            let old = std::mem::replace(&mut self.namespaces, new);
+            if let Some(admin) = &mut self.admin {
+                admin.note_changes(&old, &self.namespaces);
+            }
+        }
+        self.follow_reservations(tasks);
+        let was_heard = std::mem::take(&mut self.was_heard);
+        if was_heard {
+            self.controller.note_traffic();
+        }
+        if let Some(admin) = &mut self.admin {
+            admin.deliver(tasks);
+            return admin.check_keep_alive(io.now);
+        }
+        if was_heard || tasks.len() > 0 {
+            self.subsystem.health.note_busy(io.now);
+        }
+        abort::serve(&self.controller, tasks);
+        Ok(())
+    }
+
+    /// The loss of an admin queue ends its controller. Whatever a lost queue still has in flight holds
+    /// up the same host's other queues, so that a retry is not overtaken by the command that it repeats.
+    pub(super) fn close(&mut self) {
+        if self.admin.is_some() {
+            self.controller.disable();
+            self.subsystem.remove(&self.controller);
+        } else {
+            self.controller.detach(&self.peer.handle);
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.subsystem.health.retire(&self.counters);
+    }
+}
