@@ -3,5 +3,6 @@
 pub mod buffer;
 pub mod checksum;
 pub mod device;
+pub mod host;
 pub mod mapping;
 pub mod wire;

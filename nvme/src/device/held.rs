@@ -79,7 +79,8 @@ impl Held {
                 // SAFETY: `hold` initialised these segments.
                 for segment in unsafe { self.segments[*first..*end].assume_init_mut() } {
                     if bytes < segment.bytes {
-                        return skip(segment, bytes);
+                        *segment = segment.part(bytes, usize::MAX);
+                        return;
                     }
                     bytes -= segment.bytes;
                     *first += 1;
@@ -87,7 +88,7 @@ impl Held {
             }
             Stored::Other(Command::Read { offset, into }) => {
                 *offset += bytes as u64;
-                skip(into, bytes);
+                *into = into.part(bytes, usize::MAX);
             }
             Stored::Other(_) => {}
         }
@@ -96,13 +97,6 @@ impl Held {
     pub fn release(&mut self, slot: Slot) {
         self.free.push(slot);
     }
-}
-
-fn skip(segment: &mut Segment, bytes: usize) {
-    assert!(bytes < segment.bytes);
-    // SAFETY: the new start is inside the segment.
-    segment.start = unsafe { segment.start.add(bytes) };
-    segment.bytes -= bytes;
 }
 
 #[cfg(test)]

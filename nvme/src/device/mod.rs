@@ -45,6 +45,21 @@ pub struct Segment {
     pub bytes: usize,
 }
 
+impl Segment {
+    #[inline]
+    pub fn of(memory: &mut [u8]) -> Self {
+        Self { bytes: memory.len(), start: NonNull::from(memory).cast() }
+    }
+
+    /// As much of `bytes` from `offset` as lies within this segment.
+    #[inline]
+    pub fn part(self, offset: usize, bytes: usize) -> Self {
+        let offset = offset.min(self.bytes);
+        let start = self.start.map_addr(|address| address.saturating_add(offset));
+        Self { start, bytes: bytes.min(self.bytes - offset) }
+    }
+}
+
 /// Offsets and lengths are in bytes, and multiples of 4 KiB.
 #[derive(Clone, Copy, Debug)]
 pub enum Command<'a> {

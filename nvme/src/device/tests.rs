@@ -15,10 +15,6 @@ use crate::buffer::{PAGE_BYTES, Pool};
 const SIZE_BYTES: u64 = 8 << 20;
 const BACKENDS: [Backend; 2] = [Backend::Uring, Backend::Threads];
 
-fn segment(memory: &mut [u8]) -> Segment {
-    Segment { bytes: memory.len(), start: NonNull::from(memory).cast() }
-}
-
 /// Runs commands as a reactor would, sleeping in epoll between polls, and gives their results in order.
 fn run(queue: &mut dyn Queue, commands: &[Command<'_>]) -> Vec<io::Result<()>> {
     let sleeper = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
@@ -54,19 +50,19 @@ fn exercise(device: &dyn Device) {
     let mut pool = Pool::new(4 << 20).unwrap();
     let mut source = pool.take(SEGMENTS_MAX * PAGE_BYTES).unwrap();
     source.chunks_mut(PAGE_BYTES).rev().enumerate().for_each(|(index, page)| page.fill(index as u8));
-    let from: Vec<_> = source.chunks_mut(PAGE_BYTES).rev().map(segment).collect();
+    let from: Vec<_> = source.chunks_mut(PAGE_BYTES).rev().map(Segment::of).collect();
     run_all(&mut *writer, &[Command::Write { offset: 0, from: &from }]);
     run_all(&mut *writer, &[Command::Flush]);
 
     let mut target = pool.take(QUEUE_DEPTH * PAGE_BYTES).unwrap();
     target.fill(0xee);
-    let read = |(index, page)| Command::Read { offset: (index * PAGE_BYTES) as u64, into: segment(page) };
+    let read = |(index, page)| Command::Read { offset: (index * PAGE_BYTES) as u64, into: Segment::of(page) };
     run_all(&mut *reader, &target.chunks_mut(PAGE_BYTES).enumerate().map(read).collect::<Vec<_>>());
     for (index, page) in target.chunks(PAGE_BYTES).enumerate() {
         assert_eq!(page, [u8::try_from(index).unwrap_or(0); PAGE_BYTES], "page {index}");
     }
 
-    let past_the_end = Command::Read { offset: SIZE_BYTES - 4096, into: segment(&mut target[..8192]) };
+    let past_the_end = Command::Read { offset: SIZE_BYTES - 4096, into: Segment::of(&mut target[..8192]) };
     assert!(run(&mut *reader, &[past_the_end])[0].is_err(), "a short read must be an error");
 
     for tag in 0..8 {
@@ -180,7 +176,7 @@ fn saturate(device: &Arc<dyn Device>, start: Instant, duration_us: u64, loads: &
             }
             queue.poll(now, &mut done);
             while !queue.is_throttled() {
-                let command = Command::Read { offset: 0, into: segment(&mut buffer[..bytes]) };
+                let command = Command::Read { offset: 0, into: Segment::of(&mut buffer[..bytes]) };
                 // SAFETY: `buffer` outlives the queues, and a memory device reads one command at a time.
                 unsafe { queue.submit(command, *submitted, now) };
                 *submitted += 1;
