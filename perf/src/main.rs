@@ -1,3 +1,34 @@
-//! The load generator and the benchmarks.
+//! The `spillway-perf` command.
 
-fn main() {}
+mod interrupt;
+mod run;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// An error whose message names its cause and remedy.
+type Failure = Box<dyn std::error::Error>;
+
+/// Load and benchmarks for Spillway and other storage targets
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Put load on an NVMe/TCP target, and report rates and latencies
+    Run(Box<run::Options>),
+}
+
+fn main() -> ExitCode {
+    let command = Command::parse();
+    interrupt::catch();
+    let result = match command {
+        Command::Run(options) => run::run(*options),
+    };
+    result.map_or_else(
+        |failure| {
+            eprintln!("error: {failure}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
