@@ -10,6 +10,7 @@ mod lun;
 mod names;
 mod node;
 mod rebalance;
+mod space;
 mod storage;
 #[cfg(test)]
 mod tests;
@@ -23,6 +24,7 @@ pub use lun::{LUN_ID_MAX, Lun, Placement, check_lun_size, parse_lun_id, parse_se
 pub use names::{Hosts, nearest, parse_hosts, parse_name};
 pub use node::{Config, Poll};
 pub use rebalance::Rebalance;
+pub use space::Space;
 pub use storage::{
     Aggregate, Algorithm, Backing, Device, StripeSet, Volume, parse_algorithm, parse_stripe_width,
 };

@@ -12,6 +12,7 @@ use crate::front_end::{Iscsi, NvmeTcp};
 use crate::lun::{Lun, read_luns};
 use crate::names::parse_name;
 use crate::rebalance::Rebalance;
+use crate::space::Space;
 use crate::storage::{Aggregate, StripeSet, read_aggregates, read_stripe_sets};
 use crate::text;
 use crate::units::{MIB, parse_choice, parse_count, parse_size_from};
@@ -33,6 +34,7 @@ const KEYS: &[&str] = &[
     "stripe_sets",
     "luns",
     "rebalance",
+    "space",
 ];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -52,6 +54,7 @@ pub struct Config {
     pub stripe_sets: Vec<StripeSet>,
     pub luns: Vec<Lun>,
     pub rebalance: Rebalance,
+    pub space: Space,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,6 +123,7 @@ impl Config {
             aggregates,
             stripe_sets,
             luns,
+            space: fields.get("space").map(Space::read).transpose()?.unwrap_or_default(),
             rebalance: fields.get("rebalance").map(Rebalance::read).transpose()?.unwrap_or_default(),
         })
     }

@@ -1,11 +1,35 @@
 //! Reactors, the volume store, routing and the catalog. Knows no SCSI or NVMe status.
+//!
+//! A write travels through `reactor::router`, `volume::write`, `store::log` and `store::disk`.
 
+mod aggregate;
+mod catalog;
+mod control;
+mod engine;
+mod error;
 mod frontend;
+mod job;
+mod layout;
 mod lun;
+mod offline;
+mod reactor;
 mod request;
+#[cfg(test)]
+mod simulator;
+mod store;
+mod stripe;
+mod task;
+mod volume;
 
+pub use catalog::Notes;
+pub use control::{Event, EventKind, LunUpdate, MoveSpec, status};
+pub use engine::{Engine, FrontendFactory};
+pub use error::Error;
 pub use frontend::{Frontend, Port};
-pub use lun::{Hosts, Lun, LunId, LunKey, Table};
-pub use request::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, TRANSFER_MAX_BYTES};
+pub use lun::{Lun, LunId, LunKey, Table};
+pub use offline::{CheckReport, RecoverReport, VolumeCheck, check, recover};
+pub use request::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, LUN_MAX_BYTES, TRANSFER_MAX_BYTES};
 pub use request::{Completion, IoError, Operation, Outcome, Request};
+pub use spillway_config::Hosts;
 pub use spillway_nvme::buffer::Buffer;
+pub use status::Status;

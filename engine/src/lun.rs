@@ -1,9 +1,9 @@
 //! LUNs as hosts see them, and the immutable table in which reactors find them.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use spillway_config::Hosts;
 use uuid::Uuid;
 
 /// The iSCSI LUN and NVMe namespace ID, from 1. Free for reuse once the LUN is deleted.
@@ -13,30 +13,6 @@ pub struct LunId(pub u32);
 /// Names one LUN for ever: the catalog never hands a key out twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LunKey(pub u64);
-
-/// Who may see a LUN.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Hosts {
-    #[default]
-    Loopback,
-    Any,
-    /// IQNs and NQNs.
-    Named(Vec<String>),
-}
-
-impl Hosts {
-    /// iSCSI names compare without case (RFC 7143, 4.2.7.1), and NQNs exactly.
-    pub fn admit(&self, host: &str, peer: IpAddr) -> bool {
-        match self {
-            Self::Loopback => peer.to_canonical().is_loopback(),
-            Self::Any => true,
-            Self::Named(names) => names.iter().any(|name| {
-                if name.starts_with("nqn.") { name == host } else { name.eq_ignore_ascii_case(host) }
-            }),
-        }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lun {

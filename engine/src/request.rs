@@ -8,6 +8,8 @@ use crate::LunKey;
 pub const BLOCK_BYTES: u64 = 4096;
 /// The most that one read or write moves.
 pub const TRANSFER_MAX_BYTES: u64 = 1 << 20;
+/// The largest LUN: 1 PiB.
+pub const LUN_MAX_BYTES: u64 = 1 << 50;
 /// Parts and stripes start at multiples of this. A write that crosses no such multiple is seen whole
 /// or not at all, by readers and after a crash.
 pub const ATOMIC_BOUNDARY_BYTES: u64 = 1 << 20;

@@ -1,0 +1,295 @@
+//! An aggregate: devices under one label, divided into slabs for its volumes.
+//!
+//! Opening one is two steps. `plan` only reads, and refuses whatever is doubtful; `apply` writes.
+
+mod drive;
+mod label;
+
+use spillway_config::{self as config, format_size};
+use uuid::Uuid;
+
+use self::drive::Contents;
+pub use self::drive::Drive;
+use self::label::{LABEL_BYTES, Redundancy, Run};
+pub use self::label::{Label, SLAB_BYTES, VolumeLabel};
+use crate::Error;
+use crate::catalog::{AggregateRecord, Catalog};
+use crate::job::VolumeId;
+use crate::store::{self, BLOCK};
+
+const DEVICES_MAX: usize = 64;
+/// Block addresses have 40 bits.
+const VOLUME_MAX_BYTES: u64 = 1 << 50;
+
+pub struct Aggregate {
+    pub label: Label,
+    /// In the order of the label's devices.
+    pub drives: Vec<Drive>,
+    /// The label differs from what some device holds.
+    unwritten: bool,
+}
+
+/// What opening an aggregate needs to know of the node.
+pub struct Context<'a> {
+    pub node: &'a str,
+    pub catalog: &'a Catalog,
+    /// Erase devices that hold something else.
+    pub force: bool,
+}
+
+pub fn new_uuid(random: &mut fastrand::Rng) -> Uuid {
+    uuid::Builder::from_random_bytes(random.u128(..).to_le_bytes()).into_uuid()
+}
+
+impl Aggregate {
+    /// An aggregate as its devices describe it, for reading alone. `None` if they are all blank.
+    pub fn inspect(name: &str, drives: Vec<Drive>) -> Result<Option<Self>, Error> {
+        let contents = examine(name, &drives, None)?;
+        newest(&contents).map(|label| Self::arrange(label, drives, contents, None)).transpose()
+    }
+
+    pub fn plan(
+        name: &str,
+        drives: Vec<Drive>,
+        context: &Context,
+        random: &mut fastrand::Rng,
+    ) -> Result<Self, Error> {
+        let (contents, known) =
+            (examine(name, &drives, Some(context))?, context.catalog.aggregates.get(name));
+        let found = newest(&contents);
+        let is_other = known.is_some_and(|known| found.as_ref().is_none_or(|label| label.uuid != known.uuid));
+        if is_other && !context.force && !drives.iter().all(|drive| drive.volatile) {
+            return Err(drives[0].error(format!(
+                "does not hold aggregate {name:?}, which the catalog knows; attach the right device, or start the \
+                 aggregate anew with `serve --force`, which leaves its LUNs empty"
+            )));
+        }
+        let label = found.unwrap_or_else(|| Label {
+            generation: 0,
+            name: name.to_owned(),
+            uuid: new_uuid(random),
+            catalog: context.catalog.head.uuid,
+            owner: context.node.to_owned(),
+            layout: Redundancy::Single,
+            slab_bytes: SLAB_BYTES,
+            devices: Vec::new(),
+            volumes: Vec::new(),
+        });
+        let mut aggregate = Self::arrange(label, drives, contents, Some(random))?;
+        aggregate.unwritten |=
+            std::mem::replace(&mut aggregate.label.owner, context.node.to_owned()) != context.node;
+        Ok(aggregate)
+    }
+
+    /// Puts the drives in the label's order. With `random`, blank ones join the aggregate.
+    fn arrange(
+        mut label: Label,
+        drives: Vec<Drive>,
+        contents: Vec<Contents>,
+        random: Option<&mut fastrand::Rng>,
+    ) -> Result<Self, Error> {
+        let mut places: Vec<Option<Drive>> = label.devices.iter().map(|_| None).collect();
+        let (mut blank, mut unwritten) = (Vec::new(), false);
+        for (drive, contents) in drives.into_iter().zip(contents) {
+            let Contents::Label { label: own, device } = contents else {
+                blank.push(drive);
+                continue;
+            };
+            let place = label.devices.iter().position(|&member| member == device);
+            let Some(place) = place.filter(|&place| own.uuid == label.uuid && places[place].is_none()) else {
+                return Err(drive
+                    .error(format!("is a copy, or from another aggregate named {:?}; remove it", own.name)));
+            };
+            if drive.size_bytes()? < label.first_free_slab(place) * SLAB_BYTES && label.holds_data_on(place) {
+                return Err(drive.error("is shorter than when it was formatted; restore it to its full size"));
+            }
+            unwritten |= own.generation != label.generation;
+            places[place] = Some(drive);
+        }
+        unwritten |= !blank.is_empty();
+        let (mut blank, mut drives) = (blank.into_iter(), Vec::new());
+        for (place, drive) in places.into_iter().enumerate() {
+            // A crash can have come between labelling one device and the next.
+            let drive = drive.or_else(|| if label.holds_data_on(place) { None } else { blank.next() });
+            let missing =
+                || label.error(format!("lacks its device number {}; list all of its devices", place + 1));
+            drives.push(drive.ok_or_else(missing)?);
+        }
+        if let Some(random) = random {
+            drives.extend(blank);
+            label.devices.resize_with(drives.len(), || new_uuid(random));
+        }
+        if drives.len() > DEVICES_MAX || drives.iter().any(|drive| drive.volatile != drives[0].volatile) {
+            return Err(label.error(format!(
+                "mixes memory with lasting devices, or has over {DEVICES_MAX}; split it in two"
+            )));
+        }
+        Ok(Self { label, drives, unwritten })
+    }
+
+    /// Adds the volumes that are missing, and grows those that are given a larger size.
+    pub fn plan_volumes(
+        &mut self,
+        wanted: &[config::Volume],
+        mut id: impl FnMut(&str) -> VolumeId,
+        random: &mut fastrand::Rng,
+    ) -> Result<(), Error> {
+        let mut label = self.label.clone();
+        let is_new =
+            |volume: &&config::Volume| self.label.volumes.iter().all(|known| known.name != volume.name);
+        let mut shares =
+            wanted.iter().filter(is_new).filter(|volume| volume.size_bytes.is_none()).count() as u64;
+        let (sized, sharing): (Vec<_>, Vec<_>) =
+            wanted.iter().partition(|volume| volume.size_bytes.is_some());
+        for volume in sized.into_iter().chain(sharing) {
+            if is_new(&volume) {
+                let (name, uuid) = (volume.name.clone(), new_uuid(random));
+                label.volumes.push(VolumeLabel { id: id(&name), name, uuid, runs: Vec::new(), blank: true });
+            }
+            let slabs = match volume.size_bytes {
+                Some(bytes) => bytes.div_ceil(SLAB_BYTES),
+                None if is_new(&volume) => {
+                    shares -= 1;
+                    (self.free_slabs(&label)?.iter().sum::<u64>() / (shares + 1)).max(1)
+                }
+                None => continue,
+            };
+            self.enlarge(&mut label, &volume.name, slabs)?;
+        }
+        self.unwritten |= label != self.label || label.volumes.iter().any(|volume| volume.blank);
+        self.label = label;
+        Ok(())
+    }
+
+    /// Formats what is new and writes the label, if anything has changed.
+    pub fn apply(&mut self, random: &mut fastrand::Rng) -> Result<(), Error> {
+        self.drives.iter_mut().try_for_each(Drive::extend)?;
+        if !std::mem::take(&mut self.unwritten) {
+            return Ok(());
+        }
+        // The label goes first, so that a crash never leaves a device with data and no label.
+        self.write_label(self.label.clone())?;
+        let mut label = self.label.clone();
+        for volume in label.volumes.iter_mut().filter(|volume| volume.blank) {
+            let (mut root, places) = ([0; BLOCK], volume.geometry().root_places());
+            store::format(volume.uuid.into_bytes(), random.u64(..), &mut root);
+            self.drives[places[0].device].write(&places.map(|place| place.offset), &root)?;
+            volume.blank = false;
+        }
+        if label == self.label { Ok(()) } else { self.write_label(label) }
+    }
+
+    /// Gives a volume free slabs, those of an enlarged device too.
+    pub fn grow(&mut self, volume: &str, size_bytes: u64) -> Result<(), Error> {
+        let mut label = self.label.clone();
+        self.enlarge(&mut label, volume, size_bytes.div_ceil(SLAB_BYTES))?;
+        if label == self.label { Ok(()) } else { self.write_label(label) }
+    }
+
+    pub fn record(&self) -> AggregateRecord {
+        AggregateRecord {
+            uuid: self.label.uuid,
+            volumes: self.label.volumes.iter().map(|volume| (volume.name.clone(), volume.id)).collect(),
+        }
+    }
+
+    /// Of each device.
+    pub fn free_slabs(&self, label: &Label) -> Result<Vec<u64>, Error> {
+        let free = |(place, drive): (usize, &Drive)| {
+            Ok((drive.planned_bytes()? / SLAB_BYTES).saturating_sub(label.first_free_slab(place)))
+        };
+        self.drives.iter().enumerate().map(free).collect()
+    }
+
+    fn enlarge(&self, label: &mut Label, name: &str, slabs: u64) -> Result<(), Error> {
+        let free = self.free_slabs(label)?;
+        let index =
+            label.volumes.iter().position(|volume| volume.name == name).expect("the caller found the volume");
+        let mut lacking = slabs.saturating_sub(label.volumes[index].slabs());
+        let size = |slabs: u64| format_size(slabs.saturating_mul(SLAB_BYTES));
+        if lacking > free.iter().sum() {
+            return Err(Error::Conflict(format!(
+                "volume {name:?} needs {} more, in slabs of {}, and aggregate {:?} has {} free; enlarge a device or ask for less",
+                size(lacking),
+                size(1),
+                label.name,
+                size(free.iter().sum()),
+            )));
+        }
+        if slabs * SLAB_BYTES > VOLUME_MAX_BYTES {
+            return Err(Error::Invalid(format!(
+                "volume {name:?} would be over {}; use several",
+                format_size(VOLUME_MAX_BYTES)
+            )));
+        }
+        for (device, free) in free.into_iter().enumerate() {
+            let run = Run { device, first: label.first_free_slab(device), count: free.min(lacking) };
+            label.volumes[index].runs.extend((run.count > 0).then_some(run));
+            lacking -= run.count;
+        }
+        Ok(())
+    }
+
+    fn write_label(&mut self, mut label: Label) -> Result<(), Error> {
+        // A write that fails may still have reached a device, so its generation is never used again.
+        self.label.generation += 1;
+        label.generation = self.label.generation;
+        for (drive, &device) in self.drives.iter().zip(&label.devices) {
+            let blocks = label
+                .encode(device)
+                .ok_or_else(|| label.error("has too many volumes for its label; use fewer".into()))?;
+            drive.write(&[0, LABEL_BYTES as u64], &blocks)?;
+        }
+        self.label = label;
+        Ok(())
+    }
+}
+
+impl Label {
+    fn error(&self, problem: String) -> Error {
+        Error::Aggregate { aggregate: self.name.clone(), problem }
+    }
+
+    fn holds_data_on(&self, device: usize) -> bool {
+        self.volumes.iter().any(|volume| !volume.blank && volume.runs.iter().any(|run| run.device == device))
+    }
+}
+
+/// What each drive holds: nothing, or a label of this aggregate.
+fn examine(name: &str, drives: &[Drive], context: Option<&Context>) -> Result<Vec<Contents>, Error> {
+    let examine = |drive: &Drive| {
+        let problem = match drive.examine()? {
+            Contents::Foreign(problem) => problem,
+            Contents::Label { label, .. }
+                if context.is_some_and(|context| context.catalog.head.uuid != label.catalog) =>
+            {
+                format!(
+                    "holds aggregate {:?} of node {:?}, which this node's catalog does not know; give that node's \
+                 `state_dir`, rebuild the catalog with `spillway recover`, or erase the device with `serve --force`",
+                    label.name, label.owner
+                )
+            }
+            // No slip of the pen in the configuration erases this node's own data, even with force.
+            Contents::Label { label, .. } if label.name != name => {
+                return Err(drive.error(format!(
+                    "belongs to aggregate {:?}, not {name:?}; list it under that name",
+                    label.name
+                )));
+            }
+            contents => return Ok(contents),
+        };
+        if context.is_some_and(|context| context.force) {
+            Ok(Contents::Blank)
+        } else {
+            Err(drive.error(problem))
+        }
+    };
+    drives.iter().map(examine).collect()
+}
+
+fn newest(contents: &[Contents]) -> Option<Label> {
+    let labels = contents
+        .iter()
+        .filter_map(|contents| if let Contents::Label { label, .. } = contents { Some(label) } else { None });
+    labels.max_by_key(|label| label.generation).cloned()
+}

@@ -1,0 +1,210 @@
+//! The location database: LUNs and their parts, stripe sets and aggregates.
+//!
+//! It is read once and kept in memory. Each change is one transaction that writes only the records
+//! concerned, and counts once it is durable.
+
+mod local;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+pub use self::local::LocalRecords;
+use crate::job::VolumeId;
+use crate::layout::Layout;
+use crate::stripe::Rules;
+use crate::{Error, LunKey};
+
+const FORMAT_VERSION: u32 = 1;
+const HEAD_KEY: &str = "head";
+
+/// A key, and its new value or `None` to remove it.
+pub type Change = (String, Option<Vec<u8>>);
+
+/// Where the catalog is stored.
+pub trait Records: Send + Sync {
+    /// The records whose keys start with `prefix`, in order.
+    fn read(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, Error>;
+    /// Makes all of the changes durable, or none.
+    fn commit(&self, changes: &[Change]) -> Result<(), Error>;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Head {
+    version: u32,
+    /// Labels name the catalog that they belong to.
+    pub uuid: Uuid,
+    /// The number of the latest transaction.
+    pub revision: u64,
+    pub next_lun: LunKey,
+    pub moves_completed: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AggregateRecord {
+    pub uuid: Uuid,
+    pub volumes: BTreeMap<String, VolumeId>,
+}
+
+/// A stripe set at its latest epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StripeSetRecord {
+    pub rules: Rules,
+    pub volumes: Vec<VolumeId>,
+}
+
+pub enum Edit {
+    Aggregate(String, AggregateRecord),
+    StripeSet(StripeSetRecord),
+    Lun(Layout),
+    RemoveLun(LunKey),
+    /// What the configuration file last said of a LUN.
+    Configured(spillway_config::Lun),
+    MoveCompleted,
+}
+
+pub struct Catalog {
+    records: Arc<dyn Records>,
+    pub head: Head,
+    pub aggregates: BTreeMap<String, AggregateRecord>,
+    pub stripe_sets: BTreeMap<String, StripeSetRecord>,
+    pub luns: BTreeMap<LunKey, Arc<Layout>>,
+    pub configured: BTreeMap<String, spillway_config::Lun>,
+}
+
+fn decode<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T, Error> {
+    serde_json::from_slice(bytes).map_err(|error| {
+        Error::Catalog(format!(
+            "has a damaged record {key:?}: {error}; move the catalog away and run `spillway recover`"
+        ))
+    })
+}
+
+fn encode(key: String, value: &impl Serialize) -> Change {
+    (key, Some(serde_json::to_vec(value).expect("a record is plain data")))
+}
+
+fn read_all<T: DeserializeOwned>(records: &dyn Records, prefix: &str) -> Result<BTreeMap<String, T>, Error> {
+    records
+        .read(prefix)?
+        .iter()
+        .map(|(key, bytes)| Ok((key[prefix.len()..].to_owned(), decode(key, bytes)?)))
+        .collect()
+}
+
+fn notes_prefix(lun: LunKey) -> String {
+    format!("note/{}/", lun.0)
+}
+
+impl Catalog {
+    /// A catalog that has never been written takes `uuid` as its own.
+    pub fn load(records: Arc<dyn Records>, uuid: Uuid) -> Result<Self, Error> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let mut head =
+            Head { version: FORMAT_VERSION, uuid, revision: 0, next_lun: LunKey(1), moves_completed: 0 };
+        if let Some((key, bytes)) = records.read(HEAD_KEY)?.first() {
+            let Versioned { version } = decode(key, bytes)?;
+            if version > FORMAT_VERSION {
+                let problem = format!(
+                    "has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade Spillway"
+                );
+                return Err(Error::Catalog(problem));
+            }
+            head = decode(key, bytes)?;
+        }
+        let layouts = read_all::<Layout>(&*records, "lun/")?.into_values();
+        Ok(Self {
+            head,
+            aggregates: read_all(&*records, "aggregate/")?,
+            stripe_sets: read_all(&*records, "stripe-set/")?,
+            luns: layouts.map(|layout| (layout.lun().key, Arc::new(layout))).collect(),
+            configured: read_all(&*records, "configured/")?,
+            records,
+        })
+    }
+
+    /// The revision that the next commit will have.
+    pub fn next_revision(&self) -> u64 {
+        self.head.revision + 1
+    }
+
+    pub fn lun(&self, name: &str) -> Result<&Arc<Layout>, Error> {
+        let names = self.luns.values().map(|layout| layout.lun().name.as_str());
+        self.luns
+            .values()
+            .find(|layout| layout.lun().name == name)
+            .ok_or_else(|| Error::not_found("LUN", name, names))
+    }
+
+    pub fn stripe_set(&self, name: &str) -> Result<&StripeSetRecord, Error> {
+        self.stripe_sets
+            .get(name)
+            .ok_or_else(|| Error::not_found("stripe set", name, self.stripe_sets.keys().map(String::as_str)))
+    }
+
+    pub fn notes(&self) -> Notes {
+        Notes(self.records.clone())
+    }
+
+    pub fn commit(&mut self, edits: Vec<Edit>) -> Result<(), Error> {
+        let mut head = Head { revision: self.next_revision(), ..self.head };
+        let mut changes = Vec::new();
+        for edit in &edits {
+            match edit {
+                Edit::Aggregate(name, record) => changes.push(encode(format!("aggregate/{name}"), record)),
+                Edit::StripeSet(record) => {
+                    changes.push(encode(format!("stripe-set/{}", record.rules.set), record))
+                }
+                Edit::Configured(lun) => changes.push(encode(format!("configured/{}", lun.name), lun)),
+                Edit::MoveCompleted => head.moves_completed += 1,
+                Edit::Lun(layout) => {
+                    head.next_lun = head.next_lun.max(LunKey(layout.lun().key.0 + 1));
+                    changes.push(encode(format!("lun/{}", layout.lun().key.0), layout));
+                }
+                Edit::RemoveLun(key) => {
+                    changes.push((format!("lun/{}", key.0), None));
+                    changes.extend(
+                        self.records.read(&notes_prefix(*key))?.into_iter().map(|(key, _)| (key, None)),
+                    );
+                }
+            }
+        }
+        changes.push(encode(HEAD_KEY.to_owned(), &head));
+        self.records.commit(&changes)?;
+        self.head = head;
+        for edit in edits {
+            match edit {
+                Edit::Aggregate(name, record) => drop(self.aggregates.insert(name, record)),
+                Edit::StripeSet(record) => drop(self.stripe_sets.insert(record.rules.set.clone(), record)),
+                Edit::Configured(lun) => drop(self.configured.insert(lun.name.clone(), lun)),
+                Edit::Lun(layout) => drop(self.luns.insert(layout.lun().key, Arc::new(layout))),
+                Edit::RemoveLun(key) => drop(self.luns.remove(&key)),
+                Edit::MoveCompleted => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What front ends keep in the catalog about a LUN, such as reservations. It goes when the LUN does.
+/// Both calls block, so they are not for a reactor's thread.
+#[derive(Clone)]
+pub struct Notes(Arc<dyn Records>);
+
+impl Notes {
+    pub fn get(&self, lun: LunKey, name: &str) -> Result<Option<Vec<u8>>, Error> {
+        let wanted = notes_prefix(lun) + name;
+        Ok(self.0.read(&wanted)?.into_iter().find(|(key, _)| *key == wanted).map(|(_, value)| value))
+    }
+
+    /// Durable on return. `None` removes the note.
+    pub fn put(&self, lun: LunKey, name: &str, value: Option<&[u8]>) -> Result<(), Error> {
+        self.0.commit(&[(notes_prefix(lun) + name, value.map(<[u8]>::to_vec))])
+    }
+}

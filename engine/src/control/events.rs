@@ -1,0 +1,50 @@
+//! The node's recent decisions and troubles, in memory. Each also goes to the log.
+
+use std::collections::VecDeque;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+const EVENTS_MAX: usize = 2000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum EventKind {
+    Lun,
+    StripeSet,
+    Volume,
+    Space,
+    MoveStarted,
+    MoveStalled,
+    MoveCompleted,
+    Rebalance,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    /// From 1, for this run of the node.
+    pub sequence: u64,
+    pub time_unix_ms: u64,
+    pub kind: EventKind,
+    pub message: String,
+}
+
+#[derive(Default)]
+pub struct Events(VecDeque<Event>);
+
+impl Events {
+    pub fn record(&mut self, kind: EventKind, message: String) {
+        tracing::info!("{message}");
+        let sequence = self.0.back().map_or(1, |last| last.sequence + 1);
+        let time_unix_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        if self.0.len() == EVENTS_MAX {
+            self.0.pop_front();
+        }
+        self.0.push_back(Event { sequence, time_unix_ms, kind, message });
+    }
+
+    /// The oldest first.
+    pub fn list(&self) -> Vec<Event> {
+        self.0.iter().cloned().collect()
+    }
+}

@@ -1,0 +1,132 @@
+//! The management side of a node: the one writer of the catalog, who tells volumes what they hold and
+//! reactors how to route. It blocks freely; no request ever waits for it.
+
+mod crew;
+mod events;
+mod luns;
+mod moves;
+mod space;
+mod start;
+pub mod status;
+mod stripe_sets;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use spillway_config::Config;
+
+use self::crew::Pending;
+pub use self::crew::{Crew, Driver, Threads};
+use self::events::Events;
+pub use self::events::{Event, EventKind};
+pub use self::luns::LunUpdate;
+use self::moves::Move;
+pub use self::moves::MoveSpec;
+use self::space::Watch;
+pub use self::start::{Plan, blueprint};
+use crate::aggregate::Aggregate;
+use crate::catalog::Catalog;
+use crate::job::VolumeId;
+use crate::layout::Layout;
+use crate::reactor::{Route, Routes};
+use crate::store::Fault;
+use crate::volume::Assignment;
+use crate::{Error, Lun, LunKey, Table};
+
+/// Asks for an early call of [`Control::tend`]. Safe on a reactor.
+pub type Alarm = Arc<dyn Fn() + Send + Sync>;
+
+pub struct Control<D> {
+    pub crew: Crew<D>,
+    pub catalog: Catalog,
+    pub events: Events,
+    config: Config,
+    aggregates: Vec<Aggregate>,
+    /// What reactors know of each LUN.
+    published: BTreeMap<LunKey, (Arc<Lun>, Arc<Route>)>,
+    epoch: u64,
+    moves: Vec<Move>,
+    moves_begun: u64,
+    watch: Watch,
+    random: fastrand::Rng,
+    alarm: Alarm,
+}
+
+impl<D: Driver> Control<D> {
+    /// Does what has come due. It is called about once a second, and after an alarm.
+    pub fn tend(&mut self) -> Result<(), Error> {
+        self.tend_moves().and(self.tend_space())
+    }
+
+    /// Gives every reactor the catalog's view of these LUNs, and waits until all route by it.
+    fn publish(&mut self, luns: &[LunKey]) -> Result<(), Error> {
+        self.publish_flushing(luns, None)
+    }
+
+    /// As `publish`, with one more volume for the LUNs' flushes to reach.
+    fn publish_flushing(&mut self, luns: &[LunKey], also: Option<VolumeId>) -> Result<(), Error> {
+        for key in luns {
+            let Some(layout) = self.catalog.luns.get(key) else {
+                self.published.remove(key);
+                continue;
+            };
+            let lun = Lun { space_warnings: self.watch.warnings(*key), ..layout.lun().clone() };
+            let mut flushes = layout.volumes();
+            flushes.extend(also);
+            let route = Route { layout: layout.clone(), flushes: flushes.into_iter().collect() };
+            self.published.insert(*key, (Arc::new(lun), Arc::new(route)));
+        }
+        self.epoch += 1;
+        let table =
+            Arc::new(Table::new(self.epoch, self.published.values().map(|(lun, _)| lun.clone()).collect()));
+        let routes = Arc::new(Routes {
+            table,
+            luns: self.published.iter().map(|(&key, (_, route))| (key, route.clone())).collect(),
+        });
+        self.crew.on_reactors(move |reactor| reactor.router.set_routes(routes)).map(drop)
+    }
+
+    /// Tells each of `volumes` what the catalog says that it holds of these LUNs.
+    fn assign(&self, luns: &[LunKey], volumes: &BTreeSet<VolumeId>) -> Result<(), Error> {
+        let layouts: Vec<_> =
+            luns.iter().map(|key| (*key, self.catalog.luns.get(key).map(Arc::as_ref))).collect();
+        self.assign_layouts(&layouts, volumes, 0)
+    }
+
+    fn assign_layouts(
+        &self,
+        luns: &[(LunKey, Option<&Layout>)],
+        volumes: &BTreeSet<VolumeId>,
+        room_blocks: u64,
+    ) -> Result<(), Error> {
+        let send = |&id: &VolumeId| {
+            let assignment = |&(lun, layout): &(LunKey, Option<&Layout>)| Assignment {
+                lun,
+                holdings: layout.map(|layout| layout.holdings(id)).unwrap_or_default(),
+                room_blocks,
+            };
+            let assignments: Vec<_> = luns.iter().map(assignment).collect();
+            (id, self.crew.on_volume(id, async move |volume| volume.assign(assignments).await))
+        };
+        let pending: Vec<_> = volumes.iter().map(send).collect();
+        let outcome = |(id, pending): (VolumeId, Pending<Result<(), Fault>>)| {
+            self.crew.wait(pending)?.map_err(|fault| match fault {
+                Fault::NoSpace => Error::Conflict(format!(
+                    "volume {:?} has too little room; free some, grow it, or choose another",
+                    self.crew.volume_name(id)
+                )),
+                fault => {
+                    self.crew.volume_error(id, format!("is failing ({fault}); `spillway status` shows why"))
+                }
+            })
+        };
+        pending.into_iter().map(outcome).fold(Ok(()), Result::and)
+    }
+
+    /// A copy of a LUN's record, stamped for the next commit.
+    fn revise(&self, layout: &Layout) -> Layout {
+        let mut layout = layout.clone();
+        layout.description.epoch = self.catalog.next_revision();
+        layout
+    }
+}

@@ -1,0 +1,203 @@
+//! Watching volumes fill: warnings before the gate closes, moves to make room, and growth.
+
+use std::collections::BTreeMap;
+
+use spillway_config::format_size;
+
+use super::status::Reading;
+use super::{Control, Driver, EventKind};
+use crate::aggregate::SLAB_BYTES;
+use crate::job::{Share, VolumeId};
+use crate::layout::Part;
+use crate::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, Error, LunKey};
+
+/// Percentage points below the soft threshold at which a volume counts as clear of it again, and to
+/// which moves empty one volume and may fill another.
+const MARGIN_PERCENT: u64 = 10;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Condition {
+    past_threshold: bool,
+    gate_closed: bool,
+    failing: bool,
+    refused_halves: u64,
+}
+
+#[derive(Default)]
+pub struct Watch {
+    conditions: BTreeMap<VolumeId, Condition>,
+    warnings: BTreeMap<LunKey, u64>,
+}
+
+impl Watch {
+    /// How often a volume under the LUN has passed the soft threshold.
+    pub fn warnings(&self, lun: LunKey) -> u64 {
+        self.warnings.get(&lun).copied().unwrap_or(0)
+    }
+
+    pub fn forget(&mut self, lun: LunKey) {
+        self.warnings.remove(&lun);
+    }
+}
+
+impl<D: Driver> Control<D> {
+    pub fn grow_volume(&mut self, name: &str, size_bytes: u64) -> Result<(), Error> {
+        let id = self.crew.volume_id(name)?;
+        let aggregate = &mut self.aggregates[self.crew.volumes[&id].aggregate];
+        let index = aggregate
+            .label
+            .volumes
+            .iter()
+            .position(|volume| volume.id == id)
+            .expect("a volume is in its aggregate's label");
+        let before = aggregate.label.volumes[index].slabs() * SLAB_BYTES;
+        if size_bytes < before {
+            return Err(Error::Conflict(format!(
+                "volume {name:?} has {} of its aggregate and cannot shrink; give a larger size",
+                format_size(before)
+            )));
+        }
+        aggregate.grow(name, size_bytes)?;
+        let label = &aggregate.label.volumes[index];
+        let (geometry, size) = (label.geometry(), format_size(label.slabs() * SLAB_BYTES));
+        self.crew.wait(self.crew.on_volume(id, async move |volume| volume.store.grow(geometry)))?;
+        self.events.record(EventKind::Volume, format!("volume {name:?} has grown to {size}"));
+        Ok(())
+    }
+
+    /// Whether a volume is past the soft threshold.
+    pub(super) fn is_filling(&self, reading: &Reading) -> bool {
+        reading.usage.used * 100 >= reading.usage.size * self.config.space.soft_threshold_percent
+    }
+
+    /// The blocks that a volume holds when it is just clear of the soft threshold.
+    fn comfortable_blocks(&self, reading: &Reading) -> u64 {
+        reading.usage.size * self.config.space.soft_threshold_percent.saturating_sub(MARGIN_PERCENT) / 100
+    }
+
+    /// The blocks that a move may bring to a volume.
+    pub(super) fn welcome_blocks(&self, reading: &Reading) -> u64 {
+        if reading.failing {
+            0
+        } else {
+            self.comfortable_blocks(reading).saturating_sub(reading.usage.used + reading.usage.pending)
+        }
+    }
+
+    pub(super) fn tend_space(&mut self) -> Result<(), Error> {
+        let readings = self.crew.readings()?;
+        for (&id, reading) in &readings {
+            self.report_changes(id, reading)?;
+        }
+        let is_settled = |id| self.moves.iter().all(|moving| moving.from != id);
+        let filling = readings
+            .iter()
+            .filter(|&(&id, reading)| self.is_filling(reading) && !reading.reaping && is_settled(id));
+        for id in filling.map(|(&id, _)| id).collect::<Vec<_>>() {
+            if self.may_rebalance() && self.make_room(id, &readings)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn may_rebalance(&self) -> bool {
+        self.config.rebalance.enabled
+    }
+
+    fn report_changes(&mut self, id: VolumeId, reading: &Reading) -> Result<(), Error> {
+        let old = self.watch.conditions.get(&id).copied().unwrap_or_default();
+        let new = Condition {
+            past_threshold: self.is_filling(reading)
+                || old.past_threshold && reading.usage.used > self.comfortable_blocks(reading),
+            gate_closed: reading.low_in_space,
+            failing: reading.failing,
+            refused_halves: reading.refused_halves,
+        };
+        self.watch.conditions.insert(id, new);
+        let (name, percent) =
+            (self.crew.volume_name(id), (reading.usage.used * 100 / reading.usage.size).min(100));
+        let mut say = |kind, what: &str| self.events.record(kind, format!("volume {name:?} {what}"));
+        if new.failing != old.failing {
+            let cause = reading.complaint.as_deref().unwrap_or_default();
+            say(
+                EventKind::Volume,
+                &if new.failing {
+                    format!("is failing, and takes no writes: {cause}")
+                } else {
+                    "works again".into()
+                },
+            );
+        }
+        if new.refused_halves != old.refused_halves {
+            say(
+                EventKind::Space,
+                "has used up its reserve, and refused a cross-stripe write; free space or grow it",
+            );
+        }
+        match (old.gate_closed, new.gate_closed) {
+            (false, true) => say(
+                EventKind::Space,
+                "is low in space, so its stripe sets take no writes; free space or grow it",
+            ),
+            (true, false) => say(EventKind::Space, "is no longer low in space"),
+            _ => {}
+        }
+        if !new.past_threshold || old.past_threshold {
+            return Ok(());
+        }
+        say(
+            EventKind::Space,
+            &format!("is {percent}% full, which is past its soft threshold; free space or grow it"),
+        );
+        let luns =
+            self.catalog.luns.iter().filter(|(_, layout)| layout.parts.iter().any(|part| part.volume == id));
+        let luns: Vec<LunKey> = luns.map(|(&key, _)| key).collect();
+        luns.iter().for_each(|&key| *self.watch.warnings.entry(key).or_default() += 1);
+        self.publish(&luns)
+    }
+
+    /// Moves the end of the volume's fullest part to the volume with the most room, since that is also
+    /// where a LUN that fills in order writes next. Returns whether it did.
+    fn make_room(&mut self, id: VolumeId, readings: &BTreeMap<VolumeId, Reading>) -> Result<bool, Error> {
+        let Some((room, to)) =
+            readings.iter().map(|(&other, reading)| (self.welcome_blocks(reading), other)).max()
+        else {
+            return Ok(false);
+        };
+        let excess = readings[&id].usage.used.saturating_sub(self.comfortable_blocks(&readings[&id]));
+        // A sliver would only split parts.
+        if room < excess.div_ceil(4).max(ATOMIC_BOUNDARY_BYTES / BLOCK_BYTES) {
+            return Ok(false);
+        }
+        let movable = self.catalog.luns.iter().filter(|(_, layout)| !layout.description.pinned);
+        let parts =
+            movable.flat_map(|(&lun, layout)| layout.parts.iter().map(move |part| (lun, part.clone())));
+        let parts: Vec<_> = parts.filter(|(_, part)| part.volume == id && part.source.is_none()).collect();
+        let chosen = self.crew.on_volume(id, async move |volume| {
+            let count = async |lun, part: &Part| {
+                volume.count(Share { lun, lane: part.lane }, part.range.clone()).await.unwrap_or(0)
+            };
+            let mut fullest: Option<(u64, LunKey, Part)> = None;
+            for (lun, part) in parts {
+                let blocks = count(lun, &part).await;
+                if fullest.as_ref().map_or(0, |&(most, ..)| most) < blocks {
+                    fullest = Some((blocks, lun, part));
+                }
+            }
+            let (_, lun, mut part) = fullest?;
+            let (mut low, mut high) =
+                (part.range.start / ATOMIC_BOUNDARY_BYTES, part.range.end / ATOMIC_BOUNDARY_BYTES);
+            while low < high {
+                let middle = low.midpoint(high);
+                part.range.start = middle * ATOMIC_BOUNDARY_BYTES;
+                if count(lun, &part).await <= room.min(excess) { high = middle } else { low = middle + 1 }
+            }
+            part.range.start = low * ATOMIC_BOUNDARY_BYTES;
+            (count(lun, &part).await > 0).then_some((lun, part))
+        });
+        let Some((lun, part)) = self.crew.wait(chosen)? else { return Ok(false) };
+        let reason = format!("volume {:?} is past its soft threshold", self.crew.volume_name(id));
+        self.begin_move(lun, &[part], to, &reason).map(|_| true)
+    }
+}

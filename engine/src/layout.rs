@@ -1,0 +1,214 @@
+//! Where a LUN's data lives: the catalog's record, and what follows from it for each volume.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::job::{Share, VolumeId};
+use crate::stripe::{Lane, Rules};
+use crate::{ATOMIC_BOUNDARY_BYTES, Lun};
+
+/// A range of one lane, held by one volume. Its ends are multiples of [`ATOMIC_BOUNDARY_BYTES`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Part {
+    pub lane: Lane,
+    pub range: Range<u64>,
+    pub volume: VolumeId,
+    /// The catalog revision at which it came to this volume.
+    pub epoch: u64,
+    /// The volume whose backing part it is still being filled from.
+    pub source: Option<VolumeId>,
+}
+
+/// All of a LUN's record but its parts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Description {
+    pub lun: Lun,
+    pub rules: Option<Rules>,
+    /// For each lane, the volume that it was created on.
+    pub homes: Vec<VolumeId>,
+    /// The rebalancer leaves the LUN alone.
+    pub pinned: bool,
+    /// The catalog revision of the last change.
+    pub epoch: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    pub description: Description,
+    /// Sorted by lane and address. Each lane's parts cover the LUN without a gap.
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Active,
+    /// Serves hosts, and reads absent blocks from this volume.
+    Filling(VolumeId),
+    /// Read-only and private: hosts are sent on to this volume.
+    Backing(VolumeId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claim {
+    pub range: Range<u64>,
+    pub epoch: u64,
+    pub role: Role,
+}
+
+/// What one volume holds of one lane. It is the inode's descriptor, so the devices name their own parts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    pub description: Description,
+    pub lane: Lane,
+    /// Sorted. Whatever the inode holds outside them is garbage.
+    pub claims: Vec<Claim>,
+    /// For a striped LUN, the volumes that take its writes now. The first is their master.
+    pub members: Vec<VolumeId>,
+}
+
+impl Holding {
+    pub fn share(&self) -> Share {
+        Share { lun: self.description.lun.key, lane: self.lane }
+    }
+
+    pub fn claim_at(&self, offset: u64) -> Option<&Claim> {
+        let claim = self.claims.get(self.claims.partition_point(|claim| claim.range.end <= offset))?;
+        claim.range.contains(&offset).then_some(claim)
+    }
+
+    /// The pieces of `range` that no claim covers.
+    pub fn unclaimed(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        let starts = std::iter::once(0).chain(self.claims.iter().map(|claim| claim.range.end));
+        let ends = self.claims.iter().map(|claim| claim.range.start).chain([u64::MAX]);
+        starts
+            .zip(ends)
+            .map(|(start, end)| start.max(range.start)..end.min(range.end))
+            .filter(|gap| !gap.is_empty())
+            .collect()
+    }
+}
+
+/// The addresses that a LUN's parts cover.
+pub fn covered_bytes(size_bytes: u64) -> u64 {
+    size_bytes.next_multiple_of(ATOMIC_BOUNDARY_BYTES)
+}
+
+impl Layout {
+    pub fn new(description: Description) -> Self {
+        let range = 0..covered_bytes(description.lun.size_bytes);
+        let part = |(lane, &volume)| Part {
+            lane: Lane(lane),
+            range: range.clone(),
+            volume,
+            epoch: description.epoch,
+            source: None,
+        };
+        Self { parts: (0..).zip(&description.homes).map(part).collect(), description }
+    }
+
+    pub fn lun(&self) -> &Lun {
+        &self.description.lun
+    }
+
+    pub fn lanes(&self) -> u16 {
+        self.description.homes.len() as u16
+    }
+
+    /// The lane at `offset`, and where its stripe ends.
+    pub fn locate(&self, offset: u64) -> (Lane, u64) {
+        match &self.description.rules {
+            Some(rules) => (rules.locate(self.lun().key.0, offset), rules.stripe_end(offset)),
+            None => (Lane(0), u64::MAX),
+        }
+    }
+
+    /// `offset` is within the LUN.
+    pub fn part_at(&self, lane: Lane, offset: u64) -> &Part {
+        &self.parts[self.parts.partition_point(|part| (part.lane, part.range.end) <= (lane, offset))]
+    }
+
+    /// Every volume that holds any of the LUN's data.
+    pub fn volumes(&self) -> BTreeSet<VolumeId> {
+        self.parts.iter().flat_map(|part| [Some(part.volume), part.source]).flatten().collect()
+    }
+
+    /// Extends the last part of each lane.
+    pub fn grow(&mut self, size_bytes: u64) {
+        let added = covered_bytes(self.lun().size_bytes)..covered_bytes(size_bytes);
+        self.description.lun.size_bytes = size_bytes;
+        let last_parts = self.parts.iter().filter(|part| part.range.end == added.start && !added.is_empty());
+        let epoch = self.description.epoch;
+        let new: Vec<Part> =
+            last_parts.map(|last| Part { range: added.clone(), epoch, source: None, ..*last }).collect();
+        self.parts.extend(new);
+        self.normalise();
+    }
+
+    /// Gives a range of one settled part to `volume`, to be filled from where it is now.
+    pub fn hand_over(&mut self, lane: Lane, range: Range<u64>, volume: VolumeId) {
+        let old = self.part_at(lane, range.start).clone();
+        assert!(old.source.is_none() && old.volume != volume && range.end <= old.range.end);
+        self.parts.retain(|part| *part != old);
+        self.parts.extend([
+            Part { range: old.range.start..range.start, ..old },
+            Part { range: range.end..old.range.end, ..old },
+            Part { lane, range, volume, epoch: self.description.epoch, source: Some(old.volume) },
+        ]);
+        self.normalise();
+    }
+
+    /// Marks the part at `offset` as whole.
+    pub fn finish_filling(&mut self, lane: Lane, offset: u64) {
+        self.parts
+            .iter_mut()
+            .filter(|part| part.lane == lane && part.range.contains(&offset))
+            .for_each(|part| part.source = None);
+        self.normalise();
+    }
+
+    /// Sorts the parts, and merges settled neighbours on one volume.
+    pub fn normalise(&mut self) {
+        self.parts.retain(|part| !part.range.is_empty());
+        self.parts.sort_by_key(|part| (part.lane, part.range.start));
+        self.parts.dedup_by(|next, part| {
+            let merges =
+                (next.lane, next.volume) == (part.lane, part.volume) && next.source.or(part.source).is_none();
+            if merges {
+                (part.range.end, part.epoch) = (next.range.end, part.epoch.max(next.epoch));
+            }
+            merges
+        });
+    }
+
+    pub fn holdings(&self, volume: VolumeId) -> Vec<Holding> {
+        let mut members = Vec::new();
+        for part in self.parts.iter().filter(|_| self.description.rules.is_some()) {
+            if !members.contains(&part.volume) {
+                members.push(part.volume);
+            }
+        }
+        let claim = |part: &Part| {
+            let role = match part.source {
+                None if part.volume == volume => Role::Active,
+                Some(source) if part.volume == volume => Role::Filling(source),
+                Some(source) if source == volume => Role::Backing(part.volume),
+                _ => return None,
+            };
+            Some(Claim { range: part.range.clone(), epoch: part.epoch, role })
+        };
+        let holding = |parts: &[Part]| Holding {
+            description: self.description.clone(),
+            lane: parts[0].lane,
+            claims: parts.iter().filter_map(claim).collect(),
+            members: members.clone(),
+        };
+        self.parts
+            .chunk_by(|a, b| a.lane == b.lane)
+            .map(holding)
+            .filter(|holding| !holding.claims.is_empty())
+            .collect()
+    }
+}

@@ -1,0 +1,125 @@
+//! `spillway check`: every tree, checksum and space map, and their agreement with the catalog.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use spillway_config::Config;
+use uuid::Uuid;
+
+use super::{inspect, with_volume};
+use crate::aggregate::{Aggregate, VolumeLabel};
+use crate::catalog::{Catalog, LocalRecords};
+use crate::layout::Holding;
+use crate::store::{Finding, InodeId};
+use crate::{BLOCK_BYTES, Error};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CheckReport {
+    /// Nothing here or in any volume has a problem.
+    pub sound: bool,
+    pub problems: Vec<String>,
+    pub volumes: Vec<VolumeCheck>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VolumeCheck {
+    pub name: String,
+    pub data_blocks: u64,
+    pub metadata_blocks: u64,
+    pub leaked_blocks: u64,
+    pub problems: Vec<String>,
+}
+
+/// Damage is in the report. An error means that the check could not be made.
+pub fn check(config: &Config) -> Result<CheckReport, Error> {
+    let aggregates = inspect(config)?;
+    let catalog = match LocalRecords::path(&config.state_dir) {
+        path if path.exists() => Catalog::load(Arc::new(LocalRecords::new(&config.state_dir)), Uuid::nil()),
+        path => Err(Error::Catalog(format!("{path:?} is missing; run `spillway recover`"))),
+    };
+    check_aggregates(config, &aggregates, catalog)
+}
+
+pub fn check_aggregates(
+    config: &Config,
+    aggregates: &[Aggregate],
+    catalog: Result<Catalog, Error>,
+) -> Result<CheckReport, Error> {
+    let mut problems: Vec<String> = catalog.as_ref().err().map(Error::to_string).into_iter().collect();
+    let mut volumes = Vec::new();
+    for aggregate in aggregates {
+        let own = catalog.as_ref().ok().filter(|catalog| catalog.head.uuid == aggregate.label.catalog);
+        if catalog.is_ok() && own.is_none() {
+            problems.push(format!(
+                "aggregate {:?} is not of this catalog; run `spillway recover`",
+                aggregate.label.name
+            ));
+        }
+        for label in aggregate.label.volumes.iter().filter(|label| !label.blank) {
+            volumes.push(check_volume(config, aggregate, label, own)?);
+        }
+    }
+    Ok(CheckReport {
+        sound: problems.is_empty() && volumes.iter().all(|volume| volume.problems.is_empty()),
+        problems,
+        volumes,
+    })
+}
+
+fn check_volume(
+    config: &Config,
+    aggregate: &Aggregate,
+    label: &VolumeLabel,
+    catalog: Option<&Catalog>,
+) -> Result<VolumeCheck, Error> {
+    let name = label.name.clone();
+    let (audit, holdings) = match with_volume(config, aggregate, label, async |volume| {
+        (volume.store.audit().await, volume.holdings())
+    })? {
+        Ok(found) => found,
+        Err(error) => {
+            return Ok(VolumeCheck { name, problems: vec![error.to_string()], ..VolumeCheck::default() });
+        }
+    };
+    let mut problems: Vec<String> =
+        audit.findings.into_iter().map(|finding| describe(finding, &holdings)).collect();
+    // A LUN's first claims follow its record, and it is not served in between.
+    for wanted in
+        catalog.iter().flat_map(|catalog| catalog.luns.values()).flat_map(|layout| layout.holdings(label.id))
+    {
+        let held = holdings.iter().find(|(_, holding)| holding.share() == wanted.share());
+        let is_new = catalog.is_some_and(|catalog| catalog.head.revision == wanted.description.epoch);
+        if held.map_or(!is_new, |(_, held)| {
+            wanted.claims.iter().any(|claim| !held.unclaimed(claim.range.clone()).is_empty())
+        }) {
+            problems.push(format!(
+                "it lacks a part of LUN {:?} that the catalog puts here",
+                wanted.description.lun.name
+            ));
+        }
+    }
+    Ok(VolumeCheck {
+        name,
+        data_blocks: audit.data_blocks,
+        metadata_blocks: audit.metadata_blocks,
+        leaked_blocks: audit.leaked_blocks,
+        problems,
+    })
+}
+
+fn describe(finding: Finding, holdings: &[(InodeId, Holding)]) -> String {
+    match finding {
+        Finding::Metadata(text) => text,
+        Finding::Unreadable(inode, blocks) => match holdings.iter().find(|&&(own, _)| own == inode) {
+            Some((_, Holding { description, .. })) => {
+                let (start, end) =
+                    (blocks.start * BLOCK_BYTES, (blocks.end * BLOCK_BYTES).min(description.lun.size_bytes));
+                format!(
+                    "bytes {start} to {end} of LUN {:?} are damaged; write or unmap them to make them readable",
+                    description.lun.name
+                )
+            }
+            None => "the reminder of a cross-stripe write is damaged".to_owned(),
+        },
+    }
+}

@@ -1,0 +1,73 @@
+//! What is done to a node that is not running. The devices are locked and read, never written.
+
+mod check;
+mod recover;
+
+use std::rc::Rc;
+use std::sync::mpsc;
+use std::time::Instant;
+
+use spillway_config::{Backing, Config};
+
+#[cfg(test)]
+pub use self::check::check_aggregates;
+pub use self::check::{CheckReport, VolumeCheck, check};
+#[cfg(test)]
+pub use self::recover::rebuild;
+pub use self::recover::{RecoverReport, recover};
+use crate::Error;
+use crate::aggregate::{Aggregate, Drive, VolumeLabel};
+use crate::control::blueprint;
+use crate::store::OpenError;
+use crate::volume::{Member, Volume};
+
+/// The configured aggregates that outlive the process.
+fn inspect(config: &Config) -> Result<Vec<Aggregate>, Error> {
+    let mut aggregates = Vec::new();
+    for wanted in &config.aggregates {
+        if wanted.devices.iter().any(|device| matches!(device.backing, Backing::Memory { .. })) {
+            continue;
+        }
+        let drives =
+            wanted.devices.iter().map(|device| Drive::open(device, false)).collect::<Result<_, _>>()?;
+        let problem =
+            "has only blank devices; check their paths, or run `spillway serve` to format them".to_owned();
+        aggregates.push(
+            Aggregate::inspect(&wanted.name, drives)?
+                .ok_or(Error::Aggregate { aggregate: wanted.name.clone(), problem })?,
+        );
+    }
+    Ok(aggregates)
+}
+
+/// Recovers a volume in memory, and runs `work` on it.
+fn with_volume<T: 'static>(
+    config: &Config,
+    aggregate: &Aggregate,
+    label: &VolumeLabel,
+    work: impl AsyncFnOnce(&Rc<Volume>) -> T + 'static,
+) -> Result<Result<T, OpenError>, Error> {
+    let queues = aggregate.drives.iter().map(|drive| drive.device.queue()).collect::<Result<_, _>>();
+    let member =
+        queues.and_then(|queues| Member::new(blueprint(config, label, 1, 0), queues, Instant::now()));
+    let mut member = member.map_err(|cause| Error::Volume {
+        volume: label.name.clone(),
+        problem: format!("cannot be read: {cause}"),
+    })?;
+    let (volume, (finish, finished)) = (member.volume.clone(), mpsc::channel());
+    member.volume.scheduler.spawn(async move {
+        let result = async {
+            volume.recover().await?;
+            Ok(work(&volume).await)
+        };
+        drop(finish.send(result.await));
+    });
+    loop {
+        if !member.poll(Instant::now()) {
+            std::thread::yield_now();
+        }
+        if let Ok(result) = finished.try_recv() {
+            return Ok(result);
+        }
+    }
+}

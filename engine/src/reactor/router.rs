@@ -1,0 +1,314 @@
+//! Turning requests into jobs for the volumes that hold their data, and replies into completions.
+//!
+//! A request visits its volumes one after the other, taking its buffer along; only a flush goes to all
+//! at once. A volume that no longer holds a range says so, and the request goes round again.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use foldhash::HashMap;
+use slab::Slab;
+use spillway_nvme::buffer::{Buffer, Pool};
+
+use crate::job::{Advisory, Answer, Data, Job, Reply, Sender, Share, Task, VolumeId, Work};
+use crate::layout::Layout;
+use crate::stripe::Lane;
+use crate::volume::Call;
+use crate::{
+    BLOCK_BYTES, Completion, IoError, LunKey, Operation, Outcome, Port, Request, TRANSFER_MAX_BYTES, Table,
+};
+
+/// Host requests that one reactor has in the engine at once.
+const REQUESTS_MAX: usize = 4096;
+/// Each bounce is due to a newer move, so a few are the most that a request can meet.
+const BOUNCES_MAX: u8 = 32;
+
+pub struct Route {
+    pub layout: Arc<Layout>,
+    /// The volumes that a flush must reach: the layout's, and one that a part is about to move to.
+    pub flushes: Vec<VolumeId>,
+}
+
+/// What every reactor routes by.
+#[derive(Default)]
+pub struct Routes {
+    pub table: Arc<Table>,
+    pub luns: HashMap<LunKey, Arc<Route>>,
+}
+
+/// Who waits for a flight.
+#[derive(Clone, Copy)]
+pub enum Owner {
+    Host { tag: u64 },
+    Volume { member: usize, call: usize },
+}
+
+struct Flight {
+    owner: Owner,
+    work: Work,
+    lun: LunKey,
+    range: Range<u64>,
+    /// How far the current lane has got.
+    cursor: u64,
+    /// Lanes that an unmap or a probe has done.
+    lanes_done: u16,
+    /// Replies that a flush still waits for.
+    outstanding: usize,
+    error: Option<IoError>,
+    bounces: u8,
+    /// Sent to one named volume, whose answer is final.
+    direct: bool,
+}
+
+/// The end of a volume's call.
+pub struct Answered {
+    pub member: usize,
+    pub call: usize,
+    pub data: Option<Data>,
+    pub result: Result<Answer, IoError>,
+}
+
+pub struct Router {
+    reactor: u16,
+    routes: Arc<Routes>,
+    /// Moves that volumes have told of and `routes` does not know yet.
+    advisories: Vec<Advisory>,
+    pool: Pool,
+    flights: Slab<Flight>,
+    /// Requests whose completions the front end has not taken.
+    in_engine: usize,
+    completions: VecDeque<Completion>,
+    pub jobs: VecDeque<Job>,
+    pub answered: VecDeque<Answered>,
+    pub now: Instant,
+    pub requests: u64,
+    /// Requests that a volume turned away because their data had moved.
+    pub redirected: u64,
+}
+
+impl Router {
+    pub fn new(reactor: u16, pool: Pool, now: Instant) -> Self {
+        Self {
+            reactor,
+            routes: Arc::default(),
+            advisories: Vec::new(),
+            pool,
+            flights: Slab::new(),
+            in_engine: 0,
+            completions: VecDeque::new(),
+            jobs: VecDeque::new(),
+            answered: VecDeque::new(),
+            now,
+            requests: 0,
+            redirected: 0,
+        }
+    }
+
+    pub fn set_routes(&mut self, routes: Arc<Routes>) {
+        self.routes = routes;
+        self.advisories.retain(|advisory| is_news(&self.routes, advisory));
+    }
+
+    pub fn call(&mut self, member: usize, Call { number, volume, task }: Call) {
+        let flight = self.launch(
+            Owner::Volume { member, call: number },
+            task.work,
+            task.share.lun,
+            task.range.clone(),
+        );
+        self.flights[flight].direct = volume.is_some();
+        match volume {
+            Some(volume) => self.send(flight, volume, 0, task),
+            None => self.advance(flight, task.data),
+        }
+    }
+
+    pub fn handle_reply(&mut self, Reply { sender, data, result }: Reply) {
+        let number = sender.flight as usize;
+        let flight = &mut self.flights[number];
+        if flight.work == Work::Host(Operation::Flush) {
+            flight.outstanding -= 1;
+            flight.error = flight.error.or(result.err());
+            if let (0, error) = (flight.outstanding, flight.error) {
+                self.land(number, data, error.map_or(Ok(Answer::Through(0)), Err));
+            }
+            return;
+        }
+        match result {
+            _ if flight.direct => return self.land(number, data, result),
+            Ok(Answer::Through(end))
+                if end >= flight.range.end && !matches!(flight.work, Work::Host(Operation::Unmap { .. })) =>
+            {
+                return self.land(number, data, result);
+            }
+            Ok(Answer::Through(end)) if end >= flight.range.end => {
+                (flight.cursor, flight.lanes_done) = (flight.range.start, flight.lanes_done + 1);
+            }
+            Ok(Answer::Through(end)) => flight.cursor = end,
+            // A range is unmapped only as far as it is in every lane.
+            Ok(Answer::Extent { mapped: false, end }) => {
+                (flight.range.end, flight.lanes_done) = (end, flight.lanes_done + 1)
+            }
+            Ok(Answer::Moved(advisory)) if flight.bounces < BOUNCES_MAX => {
+                flight.bounces += 1;
+                self.redirected += 1;
+                let is_new = |advisory: &Advisory| {
+                    is_news(&self.routes, advisory) && !self.advisories.contains(advisory)
+                };
+                self.advisories.extend(advisory.filter(is_new));
+            }
+            Ok(Answer::Moved(_)) => return self.land(number, data, Err(IoError::Device)),
+            _ => return self.land(number, data, result),
+        }
+        self.advance(number, data);
+    }
+
+    fn launch(&mut self, owner: Owner, work: Work, lun: LunKey, range: Range<u64>) -> usize {
+        let cursor = range.start;
+        self.flights.insert(Flight {
+            owner,
+            work,
+            lun,
+            range,
+            cursor,
+            lanes_done: 0,
+            outstanding: 0,
+            error: None,
+            bounces: 0,
+            direct: false,
+        })
+    }
+
+    /// Sends a flight to its next volume, or ends it.
+    fn advance(&mut self, number: usize, data: Option<Data>) {
+        let flight = &mut self.flights[number];
+        let Some(Route { layout, flushes }) = self.routes.luns.get(&flight.lun).map(Arc::as_ref) else {
+            return self.land(number, data, Err(IoError::NoLun));
+        };
+        let (mut work, Range { start, mut end }) = (flight.work, flight.cursor..flight.range.end);
+        if work == Work::Host(Operation::Flush) {
+            flight.outstanding = flushes.len();
+            let (share, sender) = (
+                Share { lun: flight.lun, lane: Lane(0) },
+                Sender { reactor: self.reactor, flight: number as u32 },
+            );
+            let job = |&volume| Job {
+                task: Task { work, share, range: 0..0, data: None },
+                volume,
+                epoch: 0,
+                sender,
+                since: self.now,
+            };
+            return self.jobs.extend(flushes.iter().map(job));
+        }
+        if end > layout.lun().size_bytes {
+            return self.land(number, data, Err(IoError::OutOfRange));
+        }
+        let (mut lane, stripe_end) = layout.locate(flight.range.start);
+        match work {
+            // Each lane's inode is absent between its stripes, so it can be given the whole range.
+            Work::Host(Operation::Unmap { .. } | Operation::Probe) => {
+                if flight.lanes_done == if end <= stripe_end { 1 } else { layout.lanes() } {
+                    return self.land(number, data, Ok(Answer::Extent { mapped: false, end }));
+                }
+                lane = Lane((lane.0 + flight.lanes_done) % layout.lanes());
+            }
+            Work::Host(Operation::Write { .. }) if end > stripe_end => {
+                work = Work::Cross { boundary: stripe_end }
+            }
+            _ if start >= stripe_end => lane = layout.locate(start).0,
+            _ => end = end.min(stripe_end),
+        }
+        let (share, part) = (Share { lun: flight.lun, lane }, layout.part_at(lane, start));
+        let advisory = self
+            .advisories
+            .iter()
+            .find(|advisory| advisory.share == share && advisory.range.contains(&start));
+        let (volume, epoch) =
+            advisory.map_or((part.volume, part.epoch), |advisory| (advisory.volume, advisory.epoch));
+        self.send(number, volume, epoch, Task { work, share, range: start..end, data });
+    }
+
+    fn send(&mut self, flight: usize, volume: VolumeId, epoch: u64, task: Task) {
+        let sender = Sender { reactor: self.reactor, flight: flight as u32 };
+        self.jobs.push_back(Job { task, volume, epoch, sender, since: self.now });
+    }
+
+    fn land(&mut self, number: usize, data: Option<Data>, result: Result<Answer, IoError>) {
+        let Flight { owner, work, range, .. } = self.flights.remove(number);
+        match owner {
+            Owner::Volume { member, call } => {
+                self.answered.push_back(Answered { member, call, data, result })
+            }
+            Owner::Host { tag } => {
+                let result = result.map(|answer| match (work, answer) {
+                    (Work::Host(Operation::Probe), Answer::Extent { mapped, end }) => {
+                        Outcome::Extent { mapped, length: end - range.start }
+                    }
+                    _ => Outcome::Done,
+                });
+                self.completions.push_back(Completion { tag, buffer: data.map(|data| data.buffer), result });
+            }
+        }
+    }
+}
+
+fn is_news(routes: &Routes, advisory: &Advisory) -> bool {
+    routes.luns.get(&advisory.share.lun).is_some_and(|route| route.layout.description.epoch < advisory.epoch)
+}
+
+fn is_well_formed(&Request { operation, offset, length, ref buffer, .. }: &Request) -> bool {
+    let lead = offset % BLOCK_BYTES;
+    let holds = |bytes| {
+        buffer
+            .as_ref()
+            .is_some_and(|buffer| buffer.len() as u64 >= bytes && buffer.lead_bytes() as u64 == lead)
+    };
+    match operation {
+        Operation::Flush => buffer.is_none(),
+        _ if length == 0 || offset.checked_add(length).is_none() => false,
+        Operation::Unmap { .. } | Operation::Probe => true,
+        Operation::CompareAndWrite { .. } => length <= BLOCK_BYTES - lead && holds(2 * length),
+        Operation::Read | Operation::Write { .. } | Operation::Or { .. } => {
+            length <= TRANSFER_MAX_BYTES && holds(length)
+        }
+    }
+}
+
+impl Port for Router {
+    fn table(&self) -> &Arc<Table> {
+        &self.routes.table
+    }
+
+    fn buffer(&mut self, offset: u64, bytes: usize) -> Option<Buffer> {
+        self.pool.take_for(offset, bytes)
+    }
+
+    fn submit(&mut self, request: Request) -> Result<(), Request> {
+        if self.in_engine == REQUESTS_MAX {
+            return Err(request);
+        }
+        self.in_engine += 1;
+        self.requests += 1;
+        let well_formed = is_well_formed(&request);
+        let Request { lun, operation, offset, length, buffer, tag } = request;
+        if well_formed {
+            let flight = self.launch(
+                Owner::Host { tag },
+                Work::Host(operation),
+                lun,
+                offset..offset.saturating_add(length),
+            );
+            self.advance(flight, buffer.map(|buffer| Data { buffer, offset }));
+        } else {
+            self.completions.push_back(Completion { tag, buffer, result: Err(IoError::Invalid) });
+        }
+        Ok(())
+    }
+
+    fn completion(&mut self) -> Option<Completion> {
+        self.completions.pop_front().inspect(|_| self.in_engine -= 1)
+    }
+}

@@ -1,0 +1,78 @@
+//! Running a reactor on a pinned thread: it spins while there is work and briefly after, then sleeps.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::{Links, Reactor, Sites, placement};
+
+/// Longer than a device or a host on the same network usually takes to come back.
+const SPIN: Duration = Duration::from_micros(400);
+
+/// Starts a reactor, which runs until an order sets its `stopping`.
+pub fn spawn(links: Links, sites: Sites, core: usize, sleeps: bool) -> io::Result<JoinHandle<()>> {
+    let (report, started) = mpsc::channel();
+    let thread =
+        thread::Builder::new().name(format!("reactor-{core}")).spawn(move || {
+            match placement::pin(core).and_then(|()| Reactor::new(links, sites, Instant::now())) {
+                Ok(reactor) => {
+                    drop(report);
+                    run(reactor, sleeps);
+                }
+                Err(error) => drop(report.send(error)),
+            }
+        })?;
+    started.recv().map_or(Ok(thread), Err)
+}
+
+fn run(mut reactor: Reactor, sleeps: bool) {
+    // The timers of capped devices are tens of microseconds apart. This only sharpens them.
+    let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1000));
+    let mut last_work = Instant::now();
+    let mut devices = Devices::default();
+    while !reactor.stopping {
+        if reactor.turn(Instant::now) {
+            last_work = reactor.router.now;
+        } else if sleeps && reactor.router.now >= last_work + SPIN {
+            reactor.links.door.set_asleep(true);
+            if reactor.turn(Instant::now) {
+                last_work = reactor.router.now;
+            } else {
+                sleep(&reactor, &mut devices);
+            }
+            reactor.links.door.set_asleep(false);
+        }
+    }
+}
+
+/// The descriptors of the first `members` volumes' device queues.
+#[derive(Default)]
+struct Devices {
+    members: usize,
+    descriptors: Vec<OwnedFd>,
+}
+
+fn sleep(reactor: &Reactor, devices: &mut Devices) {
+    for member in &reactor.members[devices.members..] {
+        // Without a descriptor to wait on, the reactor goes on polling.
+        let Ok(descriptors) = member.volume.store.disk().descriptors() else { return };
+        devices.descriptors.extend(descriptors);
+        devices.members += 1;
+    }
+    let bell = reactor.links.door.bell();
+    let frontend = reactor.frontend.as_ref().map(|frontend| frontend.descriptor());
+    let all = [bell].into_iter().chain(frontend).chain(devices.descriptors.iter().map(AsFd::as_fd));
+    let mut watched: Vec<_> =
+        all.map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN)).collect();
+    let timeout = reactor
+        .deadline()
+        .and_then(|at| Timespec::try_from(at.saturating_duration_since(Instant::now())).ok());
+    // An interruption is as good as any other reason to take a turn.
+    if poll(&mut watched, timeout.as_ref()).is_ok() && !watched[0].revents().is_empty() {
+        let _ = rustix::io::read(bell, &mut [0; 8]);
+    }
+}

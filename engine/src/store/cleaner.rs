@@ -1,0 +1,173 @@
+//! Making long free runs in an aged volume, by moving the few live blocks out of sparse stretches.
+//!
+//! It runs at the start of a consistency point and adds its moves to the frozen overlay. They need no
+//! log record, since the old copies stay until the point has settled, and no lock, since any newer
+//! write is in the active overlay and wins.
+
+use zerocopy::FromBytes;
+
+use super::bitmap::{Bitmap, LONG_RUN_BLOCKS};
+use super::format::{BLOCK, BlockAddress, GROUP_BLOCKS, GROUP_FIXED_BLOCKS, InodeId, Owner, Pointer};
+use super::space::{HINTS_BYTES, hints_address};
+use super::{Fault, Store};
+
+/// Groups looked at in one point; the next point goes on from there.
+const GROUPS_PER_POINT: u64 = 64;
+/// A fuller stretch costs more to empty than its holes cost to fill.
+const LIVE_MAX: u32 = LONG_RUN_BLOCKS as u32 * 3 / 4;
+const STRETCHES_PER_BATCH: usize = 32;
+const STRETCH_BYTES: usize = LONG_RUN_BLOCKS * BLOCK;
+
+#[derive(Clone, Copy)]
+struct Stretch {
+    start: BlockAddress,
+    /// A bit for each block in use.
+    live: u32,
+}
+
+struct Resident {
+    inode: InodeId,
+    index: u64,
+    pointer: Pointer,
+    /// Where it lies in the batch's buffer.
+    page: usize,
+}
+
+impl Store {
+    /// New places are held as if log record `sequence` had taken them.
+    pub(super) async fn clean(&self, rotor: &mut u64, sequence: u64) -> Result<(), Fault> {
+        let shortfall = self.long_run_shortfall();
+        if shortfall == 0 {
+            return Ok(());
+        }
+        let victims = self.choose_victims(rotor, shortfall).await?;
+        let (mut hints, mut pages) =
+            (self.scratch(HINTS_BYTES), self.scratch(STRETCHES_PER_BATCH * STRETCH_BYTES));
+        for in_group in victims.chunk_by(|a, b| a.start.group() == b.start.group()) {
+            self.disk.read(hints_address(in_group[0].start.group(), 0), &mut hints).await?;
+            let owners = <[Owner]>::ref_from_bytes(&hints).expect("hints fill whole blocks");
+            for batch in in_group.chunks(STRETCHES_PER_BATCH) {
+                if !self.empty_stretches(batch, owners, &mut pages, sequence).await? {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// How many more blocks should lie in long runs, to last the writes of the next few points.
+    fn long_run_shortfall(&self) -> u64 {
+        let (map, capacity) = (self.map.borrow(), self.capacity());
+        let wanted =
+            (capacity.saturating_sub(map.root.space.count()) / 2).min(3 * self.settings.point_blocks);
+        let long_free =
+            capacity.saturating_sub(map.root.crowded_blocks.get() + map.frozen.growth.max(map.frozen.weight));
+        // Cleaning keeps step with writing, so that a point with few changes stays short.
+        wanted.saturating_sub(long_free).min(map.frozen.weight * 3 / 2)
+    }
+
+    /// The emptiest stretches, enough to gain `shortfall` blocks, in order of address.
+    async fn choose_victims(&self, rotor: &mut u64, shortfall: u64) -> Result<Vec<Stretch>, Fault> {
+        let mut by_live: [Vec<Stretch>; LIVE_MAX as usize + 1] = Default::default();
+        let tree = self.allocator.borrow().space();
+        for _ in 0..self.groups().min(GROUPS_PER_POINT) {
+            let group = *rotor % self.groups();
+            *rotor = group + 1;
+            let bitmap = Box::new(self.bitmap(self.descend(tree, group, 0).await?).await?);
+            let mut busy = Box::new(Bitmap::empty());
+            self.allocator.borrow().mask(group, &mut busy);
+            let first = (GROUP_FIXED_BLOCKS as usize).next_multiple_of(LONG_RUN_BLOCKS);
+            for bit in (first..self.group_blocks(group)).step_by(LONG_RUN_BLOCKS) {
+                let live = bitmap.stretch(bit);
+                if (1..=LIVE_MAX).contains(&live.count_ones()) && busy.stretch(bit) == 0 {
+                    by_live[live.count_ones() as usize]
+                        .push(Stretch { start: BlockAddress(group * GROUP_BLOCKS + bit as u64), live });
+                }
+            }
+            self.scheduler.yield_turn().await;
+        }
+        let mut gained = 0;
+        let needed = |stretch: &Stretch| {
+            gained += u64::from(stretch.live.count_zeros());
+            gained <= shortfall
+        };
+        let mut victims: Vec<Stretch> = by_live.into_iter().flatten().take_while(needed).collect();
+        victims.sort_unstable_by_key(|stretch| stretch.start);
+        Ok(victims)
+    }
+
+    /// Returns false if there is no room to go on.
+    async fn empty_stretches(
+        &self,
+        batch: &[Stretch],
+        owners: &[Owner],
+        pages: &mut [u8],
+        sequence: u64,
+    ) -> Result<bool, Fault> {
+        let mut residents = Vec::new();
+        let mut transfers = self.disk.transfers();
+        for (number, (stretch, into)) in batch.iter().zip(pages.chunks_exact_mut(STRETCH_BYTES)).enumerate() {
+            let before = residents.len();
+            if !self.identify(*stretch, owners, number * LONG_RUN_BLOCKS, &mut residents).await? {
+                residents.truncate(before);
+            }
+            if residents.len() > before {
+                let first = stretch.live.trailing_zeros() as usize;
+                let end = LONG_RUN_BLOCKS - stretch.live.leading_zeros() as usize;
+                transfers.read(stretch.start.plus(first as u64), &mut into[first * BLOCK..end * BLOCK]);
+            }
+            if number % 4 == 3 {
+                self.scheduler.yield_turn().await;
+            }
+        }
+        transfers.finish().await?;
+
+        let page = |resident: &Resident| &pages[resident.page * BLOCK..][..BLOCK];
+        let mut sound = Vec::new();
+        for share in residents.chunks(128) {
+            sound.extend(share.iter().filter(|resident| resident.pointer.matches(page(resident))));
+            self.scheduler.yield_turn().await;
+        }
+        // Each moved block can dirty a leaf and the nodes above it. Half the room stays for hosts.
+        let count = sound.len() as u64;
+        let has_room = || self.spare_blocks(true) / 2 >= count * 9;
+        if !has_room() || self.find_space(count).await.map(|()| !has_room())? {
+            return Ok(false);
+        }
+        let places: Vec<BlockAddress> =
+            sound.iter().map(|_| self.allocator.borrow_mut().take_for_record(sequence)).collect();
+        let mut transfers = self.disk.transfers();
+        sound.iter().zip(&places).for_each(|(resident, &place)| transfers.write(place, page(resident)));
+        transfers.finish().await?;
+
+        let frozen = &mut self.map.borrow_mut().frozen;
+        for (resident, place) in sound.into_iter().zip(places) {
+            frozen.set(resident.inode, resident.index, Pointer::data(place, resident.pointer.checksum()));
+        }
+        Ok(true)
+    }
+
+    /// Appends the blocks of a stretch that must move. Returns false if one cannot: a tree node, or
+    /// data whose hint is wrong.
+    async fn identify(
+        &self,
+        stretch: Stretch,
+        owners: &[Owner],
+        page: usize,
+        residents: &mut Vec<Resident>,
+    ) -> Result<bool, Fault> {
+        for bit in (0..LONG_RUN_BLOCKS).filter(|bit| stretch.live >> bit & 1 == 1) {
+            let address = stretch.start.plus(bit as u64);
+            let (inode, index) = owners[address.in_group()].get();
+            let tree = self.map.borrow().inodes.tree(inode);
+            let pointer = self.descend(tree, index, 0).await?;
+            if !pointer.is_block() || pointer.address() != address {
+                return Ok(false);
+            }
+            if self.map.borrow().overlaid(inode, index).is_none() {
+                residents.push(Resident { inode, index, pointer, page: page + bit });
+            }
+        }
+        Ok(true)
+    }
+}

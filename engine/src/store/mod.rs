@@ -1,0 +1,152 @@
+//! A volume's write-anywhere store: inodes that map block indexes to checksummed blocks.
+//!
+//! A write goes to free blocks together with a log record (`log`), and its mapping to an overlay in
+//! memory. A consistency point (`point`) merges the overlay into new copies of the trees and switches
+//! the root. Only that task changes trees or bitmaps, so both are immutable to everyone else.
+//!
+//! The caller keeps changes to the same block from running at the same time.
+
+mod admission;
+mod allocator;
+mod bitmap;
+mod cache;
+mod check;
+mod cleaner;
+mod disk;
+mod format;
+mod geometry;
+mod inodes;
+mod log;
+mod lookup;
+mod merge;
+mod overlay;
+mod point;
+mod recovery;
+mod space;
+mod tree;
+mod trim;
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+
+use spillway_nvme::buffer::{Buffer, Pool};
+
+pub use self::admission::{Allowance, Usage};
+pub use self::check::Finding;
+pub use self::disk::{Disk, Traffic};
+pub use self::format::{BLOCK, InodeId, Kind, Pointer, is_sealed, seal};
+pub use self::geometry::{Geometry, HEAD_BYTES, Place};
+pub use self::recovery::{OpenError, format};
+use self::{admission::Admission, allocator::Allocator, cache::Cache, format::Root, inodes::Inodes};
+use self::{log::Log, lookup::Readers, overlay::Overlay, point::Points};
+use crate::task::{Scheduler, Signal, Turnstile};
+
+/// Room for log headers, consistency points, the cleaner, and the volume's own blocks and copies.
+const SCRATCH_BYTES: usize = 128 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("a device command failed")]
+    Device,
+    #[error("a block does not match its checksum")]
+    Corrupt,
+    #[error("the volume is out of space")]
+    NoSpace,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub cache_bytes: usize,
+    /// Logged blocks after which a consistency point starts. It bounds replay.
+    pub point_blocks: u64,
+    /// For the log's tokens.
+    pub seed: u64,
+}
+
+/// Where each block of each inode is now: the active overlay, else the frozen one, else the trees.
+struct Map {
+    active: Overlay,
+    frozen: Overlay,
+    inodes: Inodes,
+    root: Root,
+}
+
+pub struct Store {
+    disk: Disk,
+    scheduler: Rc<Scheduler>,
+    settings: Settings,
+    cache: Cache,
+    scratch: RefCell<Pool>,
+    map: RefCell<Map>,
+    readers: Readers,
+    log: RefCell<Log>,
+    allocator: RefCell<Allocator>,
+    admission: Admission,
+    points: Points,
+    /// There are changes for a scribe to log.
+    gathered: Signal,
+    /// A log record has ended.
+    logged: Signal,
+    /// A consistency point has started, ended or failed, or a trim has ended.
+    advanced: Signal,
+    /// Held to read or replace the allocator's bitmaps.
+    surveying: Turnstile,
+    flushing: Turnstile,
+    /// Blocks set aside for data that is on its way here.
+    promised: Cell<u64>,
+}
+
+impl Store {
+    /// A store that holds nothing until [`Self::recover`].
+    pub fn new(disk: Disk, settings: Settings, scheduler: &Rc<Scheduler>) -> io::Result<Self> {
+        let overlay =
+            || Overlay::new(point::weight_max(settings) as usize, point::nodes_max(settings) as usize);
+        let root = Root::empty([0; 16], recovery::first_position(0));
+        Ok(Self {
+            disk,
+            scheduler: scheduler.clone(),
+            settings,
+            cache: Cache::new(settings.cache_bytes, scheduler)?,
+            scratch: RefCell::new(Pool::new(SCRATCH_BYTES)?),
+            map: RefCell::new(Map { active: overlay(), frozen: overlay(), inodes: Inodes::default(), root }),
+            readers: Readers::new(scheduler),
+            log: RefCell::new(Log::new(root.log, settings.seed)),
+            allocator: RefCell::default(),
+            admission: Admission::new(scheduler),
+            points: Points::new(scheduler),
+            gathered: Signal::new(scheduler),
+            logged: Signal::new(scheduler),
+            advanced: Signal::new(scheduler),
+            surveying: Turnstile::new(scheduler),
+            flushing: Turnstile::new(scheduler),
+            promised: Cell::new(0),
+        })
+    }
+
+    /// Starts the tasks that write.
+    pub async fn begin(self: &Rc<Self>) -> Result<(), Fault> {
+        self.secure_root().await?;
+        for _ in 0..log::SCRIBES {
+            self.scheduler.spawn(self.clone().run_scribe());
+        }
+        self.scheduler.spawn(self.clone().run_points());
+        self.scheduler.spawn(self.clone().run_trimmer());
+        Ok(())
+    }
+
+    pub fn disk(&self) -> &Disk {
+        &self.disk
+    }
+
+    /// The new geometry extends the old one.
+    pub fn grow(&self, geometry: Geometry) {
+        self.disk.grow(geometry);
+        self.allocator.borrow_mut().start_over();
+    }
+
+    /// Working memory. Its users are few and their needs fixed, so it does not run out.
+    pub fn scratch(&self, bytes: usize) -> Buffer {
+        self.scratch.borrow_mut().take(bytes).expect("the scratch pool covers all of its users")
+    }
+}

@@ -1,0 +1,185 @@
+//! Opening a volume: the newest root, the inode table, and the log since. No inode's tree is read.
+
+use spillway_nvme::buffer::Buffer;
+
+use super::format::{
+    self, BLOCK, BlockAddress, DATA_HEIGHT, Entry, GROUP_FIXED_BLOCKS, INODES_MAX, Placement, Position,
+    RecordHeader, Root, span,
+};
+use super::log::{Log, RECORD_WEIGHT};
+use super::{Fault, Place, Store};
+
+/// Read ahead when records lie close together.
+const WINDOW_BLOCKS: u64 = 256;
+const CLOSE_BLOCKS: u64 = 24;
+/// Unflushed data that is read at once to be verified.
+const VERIFY_BLOCKS: usize = 2048;
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("both copies of its root are damaged")]
+    NoRoot,
+    #[error("it uses features ({0:#x}) of a newer release; upgrade Spillway")]
+    NewerFeatures(u64),
+    #[error("its log names a block or an inode that cannot exist")]
+    BadRecord,
+    #[error("its metadata cannot be read: {0}")]
+    Fault(#[from] Fault),
+}
+
+pub(super) fn first_position(token: u64) -> Position {
+    Position::new(BlockAddress(GROUP_FIXED_BLOCKS), 1, token)
+}
+
+/// Fills `block` with the root of an empty volume, for both of [`super::Geometry::root_places`].
+pub fn format(volume: [u8; 16], token: u64, block: &mut [u8]) {
+    Root::empty(volume, first_position(token)).encode(block);
+}
+
+struct Record {
+    sequence: u64,
+    entries: Vec<u8>,
+}
+
+impl Store {
+    /// Brings the store to the state that it last acknowledged, without writing.
+    pub async fn recover(&self, volume: [u8; 16]) -> Result<(), OpenError> {
+        let copies = self.read_roots(volume).await.into_iter().filter_map(|(_, root)| root);
+        let root = copies.max_by_key(|root| root.generation.get()).ok_or(OpenError::NoRoot)?;
+        if root.features != 0 {
+            return Err(OpenError::NewerFeatures(root.features.get()));
+        }
+        self.map.borrow_mut().root = root;
+        self.allocator.borrow_mut().settle(root.space, 0, |_| {});
+        self.load_inodes(&root).await?;
+
+        let (records, end, durable) = self.follow_chain(root.log).await?;
+        *self.log.borrow_mut() = Log::new(end, self.settings.seed);
+        let mut pages = self.scratch(VERIFY_BLOCKS * BLOCK);
+        let (mut batch, mut blocks) = (Vec::new(), 0);
+        for record in &records {
+            for (entry, placements) in format::entries(&record.entries) {
+                self.hold_placements(entry, placements, record.sequence)?;
+                if record.sequence < durable {
+                    self.replay(entry, placements);
+                    continue;
+                }
+                if blocks + placements.len() > VERIFY_BLOCKS {
+                    self.replay_whole(&std::mem::take(&mut batch), &mut pages).await?;
+                    blocks = 0;
+                }
+                batch.push((entry, placements));
+                blocks += placements.len();
+            }
+        }
+        self.replay_whole(&batch, &mut pages).await?;
+        self.map.borrow_mut().active.weight += records.len() as u64 * RECORD_WEIGHT;
+        Ok(())
+    }
+
+    /// Each copy's place, and what it holds if that is sound.
+    async fn read_roots(&self, volume: [u8; 16]) -> Vec<(Place, Option<Root>)> {
+        let mut block = self.scratch(BLOCK);
+        let mut copies = Vec::new();
+        for place in self.disk.root_places() {
+            let mut transfers = self.disk.transfers();
+            transfers.read_at(place, &mut block);
+            copies.push((place, transfers.finish().await.ok().and_then(|()| Root::decode(&block, volume))));
+        }
+        copies
+    }
+
+    /// Makes the recovered state the only one that power loss can bring back. What a killed process
+    /// wrote may still be in the device's cache alone, and an older root must be gone before its blocks
+    /// are reused.
+    pub(super) async fn secure_root(&self) -> Result<(), Fault> {
+        let (root, mut block) = (self.map.borrow().root, self.scratch(BLOCK));
+        root.encode(&mut block);
+        self.disk.flush().await?;
+        for (place, _) in
+            self.read_roots(root.volume).await.into_iter().filter(|&(_, copy)| copy != Some(root))
+        {
+            self.disk.write_at(place, &block).await?;
+            self.disk.flush().await?;
+        }
+        Ok(())
+    }
+
+    /// The records from `position` on, the position after them, and how far they are known flushed.
+    async fn follow_chain(&self, mut position: Position) -> Result<(Vec<Record>, Position, u64), OpenError> {
+        let mut window = self.scratch(WINDOW_BLOCKS as usize * BLOCK);
+        let (mut held, mut previous) = (0..0, 0);
+        let (mut records, mut durable) = (Vec::new(), 0);
+        loop {
+            let BlockAddress(block) = position.address();
+            if block >= self.disk.blocks() {
+                return Err(OpenError::BadRecord);
+            }
+            if !held.contains(&block) {
+                let ahead =
+                    if (previous..previous + CLOSE_BLOCKS).contains(&block) { WINDOW_BLOCKS } else { 1 };
+                held = block..(block + ahead).min(self.disk.blocks());
+                if self
+                    .disk
+                    .read(position.address(), &mut window[..(held.end - block) as usize * BLOCK])
+                    .await
+                    .is_err()
+                {
+                    held = block..block + 1;
+                    self.disk.read(position.address(), &mut window[..BLOCK]).await?;
+                }
+            }
+            let page = &window[(block - held.start) as usize * BLOCK..][..BLOCK];
+            let Some((header, entries)) = RecordHeader::decode(page, position) else {
+                return Ok((records, position, durable));
+            };
+            if position.sequence().checked_add(1) != Some(header.next.sequence()) {
+                return Err(OpenError::BadRecord);
+            }
+            self.allocator.borrow_mut().hold(position.address(), position.sequence());
+            records.push(Record { sequence: position.sequence(), entries: entries.to_vec() });
+            (previous, position, durable) = (block, header.next, durable.max(header.durable.get()));
+        }
+    }
+
+    fn hold_placements(
+        &self,
+        entry: &Entry,
+        placements: &[Placement],
+        sequence: u64,
+    ) -> Result<(), OpenError> {
+        let in_volume = placements.iter().all(|placement| placement.address.get() < self.disk.blocks());
+        if !in_volume || entry.inode.get() >= INODES_MAX || entry.range().end > span(DATA_HEIGHT) {
+            return Err(OpenError::BadRecord);
+        }
+        let mut allocator = self.allocator.borrow_mut();
+        placements.iter().for_each(|placement| allocator.hold(placement.pointer().address(), sequence));
+        Ok(())
+    }
+
+    /// Replays the entries whose data all reached the device.
+    async fn replay_whole(&self, batch: &[(&Entry, &[Placement])], pages: &mut Buffer) -> Result<(), Fault> {
+        let pointers: Vec<_> =
+            batch.iter().flat_map(|(_, placements)| *placements).map(|placed| placed.pointer()).collect();
+        self.fetch(&pointers, pages).await?;
+        let mut pages = pages.chunks_exact(BLOCK);
+        for (entry, placements) in batch {
+            let torn = placements
+                .iter()
+                .zip(&mut pages)
+                .filter(|(placed, page)| !placed.pointer().matches(page))
+                .count();
+            if torn == 0 {
+                self.replay(entry, placements);
+            }
+        }
+        Ok(())
+    }
+
+    fn replay(&self, entry: &Entry, placements: &[Placement]) {
+        let active = &mut self.map.borrow_mut().active;
+        active.apply(entry, placements);
+        active.weight += placements.len() as u64;
+        active.growth += placements.len() as u64;
+    }
+}

@@ -1,0 +1,229 @@
+//! Filling a part that has been cut over to this volume, from the backing part that it left behind.
+//!
+//! The copier writes only blocks that are still absent under the range lock, so it never replaces what
+//! a host wrote or unmapped. It keeps no position on the device: after a crash it starts again, and
+//! passes quickly over what is there.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+
+use super::holdings::Target;
+use super::read::present;
+use super::{Volume, blocks_of};
+use crate::job::{Answer, Data, Mask, Share, Task, Work};
+use crate::store::{Allowance, BLOCK, Fault, Kind, Pointer};
+use crate::task::join_all;
+use crate::{BLOCK_BYTES, IoError, Operation, TRANSFER_MAX_BYTES};
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// The longest that the copier stands back for hosts after one step.
+const COURTESY_MAX: Duration = Duration::from_millis(5);
+
+/// A move as the management side sees it.
+pub struct Progress {
+    pub total_bytes: OnceLock<u64>,
+    pub copied_bytes: AtomicU64,
+    /// The data is whole and durable on the destination.
+    pub done: AtomicBool,
+    /// The latest change of state: why the copier is stuck, or `None` once it goes on.
+    pub trouble: ArrayQueue<Option<IoError>>,
+    /// Called when `done` or `trouble` changes.
+    pub notify: Box<dyn Fn() + Send + Sync>,
+}
+
+impl Progress {
+    pub fn new(notify: Box<dyn Fn() + Send + Sync>) -> Self {
+        let (copied_bytes, done) = Default::default();
+        Self { total_bytes: OnceLock::new(), copied_bytes, done, trouble: ArrayQueue::new(1), notify }
+    }
+}
+
+struct Copier<'a> {
+    volume: &'a Volume,
+    share: Share,
+    /// What is still to do.
+    range: Range<u64>,
+    bytes_per_second: u64,
+    progress: &'a Progress,
+    /// Blocks of the store's promise that are ours.
+    promised: u64,
+    pointers: Vec<Pointer>,
+}
+
+impl Volume {
+    /// Runs until the range is whole or no longer this volume's to fill.
+    pub async fn fill(
+        self: Rc<Self>,
+        share: Share,
+        range: Range<u64>,
+        bytes_per_second: u64,
+        progress: Arc<Progress>,
+    ) {
+        let (start, pointers) = (range.start, Vec::new());
+        let mut copier = Copier {
+            volume: &self,
+            share,
+            range,
+            bytes_per_second,
+            progress: &progress,
+            promised: 0,
+            pointers,
+        };
+        let mut trouble = None;
+        while let Some(target) = self.filling(share, start) {
+            let result = copier.step(&target).await;
+            if std::mem::replace(&mut trouble, result.err()) != trouble {
+                progress.trouble.force_push(trouble);
+                (progress.notify)();
+            }
+            match result {
+                Ok(true) => {}
+                Ok(false) => {
+                    progress.done.store(true, Relaxed);
+                    (progress.notify)();
+                    break;
+                }
+                Err(_) => self.scheduler.sleep(RETRY_INTERVAL).await,
+            }
+        }
+        copier.release_promise(u64::MAX);
+    }
+
+    fn filling(&self, share: Share, offset: u64) -> Option<Target> {
+        let task = Task { work: Work::Host(Operation::Read), share, range: offset..offset + 1, data: None };
+        self.find_target(&task, u64::MAX).ok().filter(|target| target.source.is_some())
+    }
+}
+
+impl Copier<'_> {
+    /// Returns false once everything is copied and durable.
+    async fn step(&mut self, target: &Target) -> Result<bool, IoError> {
+        let (store, offset) = (&self.volume.store, self.range.start);
+        let failed = |fault: Fault| fault.at(offset);
+        if self.progress.total_bytes.get().is_none() {
+            let Answer::Blocks(blocks) = self.ask(target, Work::Measure, self.range.clone()).await? else {
+                return Err(IoError::Invalid);
+            };
+            let present = store.count(target.inode, blocks_of(&self.range)).await.map_err(failed)?;
+            self.promised = blocks.saturating_sub(present);
+            store.promise(self.promised);
+            self.progress.copied_bytes.store((blocks - self.promised) * BLOCK_BYTES, Relaxed);
+            self.progress.total_bytes.get_or_init(|| blocks * BLOCK_BYTES);
+        }
+        if self.range.is_empty() {
+            return store.checkpoint().await.map(|()| false).map_err(failed);
+        }
+        self.volume.scheduler.yield_turn().await;
+        let (kind, alike) = store.extent(target.inode, blocks_of(&self.range)).await.map_err(failed)?;
+        if kind != Kind::Absent {
+            self.range.start = alike * BLOCK_BYTES;
+        } else if let Answer::Extent { mapped: false, end } =
+            self.ask(target, Work::Survey, self.range.clone()).await?
+        {
+            self.range.start = end;
+        }
+        let chunk =
+            self.range.start..self.range.end.min((self.range.start + 1).next_multiple_of(TRANSFER_MAX_BYTES));
+        if !chunk.is_empty() {
+            self.range.start = self.copy(target, chunk).await?;
+        }
+        Ok(true)
+    }
+
+    async fn ask(&self, target: &Target, work: Work, range: Range<u64>) -> Result<Answer, IoError> {
+        self.volume.call(target.source, Task { work, share: self.share, range, data: None }, &mut None).await
+    }
+
+    async fn absent(&mut self, target: &Target, blocks: Range<u64>) -> Result<Mask, Fault> {
+        self.volume.store.locate(target.inode, blocks, &mut self.pointers).await?;
+        Ok((0..self.pointers.len()).filter(|&block| self.pointers[block].kind() == Kind::Absent).collect())
+    }
+
+    /// Copies the start of `chunk`, and returns how far it got.
+    async fn copy(&mut self, target: &Target, chunk: Range<u64>) -> Result<u64, IoError> {
+        let (volume, failed) = (self.volume, |fault: Fault| fault.at(chunk.start));
+        let wanted = self.absent(target, blocks_of(&chunk)).await.map_err(failed)?;
+        if wanted.is_empty() {
+            return Ok(chunk.end);
+        }
+        let _alone = volume.copying.enter().await;
+        let began = volume.scheduler.now();
+        let mut pages = Some(Data {
+            buffer: volume.store.scratch((chunk.end - chunk.start) as usize),
+            offset: chunk.start,
+        });
+        let fetch = Task {
+            work: Work::Fetch { wanted, copier: true },
+            share: self.share,
+            range: chunk.clone(),
+            data: None,
+        };
+        let fetched = volume.call(target.source, fetch, &mut pages).await?;
+        let Answer::Fetched { data, lost, end, contended } = fetched else { return Err(IoError::Invalid) };
+        let copied = self
+            .store(target, blocks_of(&(chunk.start..end)), &present(&mut pages).buffer, data, lost)
+            .await
+            .map_err(failed)?;
+        self.release_promise(copied);
+        self.progress.copied_bytes.fetch_add(copied * BLOCK_BYTES, Relaxed);
+
+        let now = volume.scheduler.now();
+        let allowed = Duration::from_secs_f64((copied * BLOCK_BYTES) as f64 / self.bytes_per_second as f64);
+        volume.copy_after.set(volume.copy_after.get().max(began) + allowed);
+        let courtesy = if contended || volume.backlog().0 > 0 {
+            (now - began).min(COURTESY_MAX)
+        } else {
+            Duration::ZERO
+        };
+        volume.scheduler.sleep(volume.copy_after.get().saturating_duration_since(now).max(courtesy)).await;
+        Ok(end)
+    }
+
+    /// Stores the fetched blocks that are still absent. A damaged block stays damaged, rather than zero.
+    async fn store(
+        &mut self,
+        target: &Target,
+        blocks: Range<u64>,
+        fetched: &[u8],
+        data: Mask,
+        lost: Mask,
+    ) -> Result<u64, Fault> {
+        let (volume, store) = (self.volume, &self.volume.store);
+        let _lock = volume.locks.lock(target.inode, blocks.clone(), false).await;
+        if volume.filling(self.share, blocks.start * BLOCK_BYTES).is_none() {
+            return Ok(0);
+        }
+        let absent = self.absent(target, blocks.clone()).await?;
+        let kind = |&block: &usize| match absent.contains(block) {
+            true if data.contains(block) => Kind::Block,
+            true if lost.contains(block) => Kind::Lost,
+            _ => Kind::Absent,
+        };
+        let all: Vec<usize> = (0..self.pointers.len()).collect();
+        join_all(all.chunk_by(|a, b| kind(a) == kind(b)).map(async |run| {
+            let range = blocks.start + run[0] as u64..blocks.start + (run[0] + run.len()) as u64;
+            match kind(&run[0]) {
+                Kind::Block => {
+                    let mut pages = store.scratch(run.len() * BLOCK);
+                    pages.copy_from_slice(&fetched[run[0] * BLOCK..][..run.len() * BLOCK]);
+                    store.write(target.inode, range, (pages, 0), Allowance::Promised).await.1
+                }
+                Kind::Lost => store.clear(target.inode, range, Kind::Lost).await,
+                Kind::Absent | Kind::Hole => Ok(()),
+            }
+        }))
+        .await?;
+        Ok(all.iter().filter(|block| kind(block) == Kind::Block).count() as u64)
+    }
+
+    fn release_promise(&mut self, blocks: u64) {
+        let blocks = blocks.min(self.promised);
+        self.promised -= blocks;
+        self.volume.store.release_promise(blocks);
+    }
+}

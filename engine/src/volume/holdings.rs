@@ -1,0 +1,318 @@
+//! What the volume holds of each LUN, and giving up what it no longer does.
+//!
+//! The catalog is the authority: it tells each volume its holdings, and telling them again changes
+//! nothing. Blocks outside an inode's claims are garbage, which the reaper frees.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::space::group_of;
+use super::{Volume, blocks_of};
+use crate::job::{Advisory, Answer, Reply, Share, Task, VolumeId, Work};
+use crate::layout::{Holding, Role};
+use crate::store::{Fault, InodeId, Kind, OpenError};
+use crate::stripe::Lane;
+use crate::task::{Scheduler, Signal, Turnstile};
+use crate::{IoError, LUN_MAX_BYTES, LunKey, Operation};
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+
+/// What an inode is for, as stored with it.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Descriptor {
+    Share(Box<Holding>),
+    Reminders,
+}
+
+/// All that the volume is to hold of one LUN.
+pub struct Assignment {
+    pub lun: LunKey,
+    pub holdings: Vec<Holding>,
+    /// Refuse unless this many blocks of user space are free.
+    pub room_blocks: u64,
+}
+
+/// The inode that a job works on.
+pub struct Target {
+    pub inode: InodeId,
+    pub share: Share,
+    /// Where the claim ends.
+    pub end: u64,
+    /// The volume with the backing part, while the claim is being filled.
+    pub source: Option<VolumeId>,
+    pub group: Option<u64>,
+}
+
+impl Target {
+    /// An inode that belongs to no LUN.
+    pub fn private(inode: InodeId) -> Self {
+        Self {
+            inode,
+            share: Share { lun: LunKey(0), lane: Lane(0) },
+            end: u64::MAX,
+            source: None,
+            group: None,
+        }
+    }
+}
+
+struct Held {
+    inode: InodeId,
+    holding: Holding,
+    group: Option<u64>,
+}
+
+#[derive(Clone)]
+struct Garbage {
+    share: Share,
+    inode: InodeId,
+    range: Range<u64>,
+    /// Jobs numbered below this may still be using it.
+    jobs: u64,
+}
+
+pub struct Holdings {
+    held: RefCell<HashMap<Share, Held>>,
+    garbage: RefCell<VecDeque<Garbage>>,
+    freeing: Cell<bool>,
+    reaped: Signal,
+    assigning: Turnstile,
+}
+
+impl Holdings {
+    pub fn new(scheduler: &Rc<Scheduler>) -> Self {
+        let (reaped, assigning) = (Signal::new(scheduler), Turnstile::new(scheduler));
+        Self {
+            held: RefCell::default(),
+            garbage: RefCell::default(),
+            freeing: Cell::new(false),
+            reaped,
+            assigning,
+        }
+    }
+}
+
+fn encode(descriptor: &Descriptor) -> Vec<u8> {
+    serde_json::to_vec(descriptor).expect("a descriptor is plain data")
+}
+
+impl Volume {
+    pub(super) fn load_holdings(&self) -> Result<(), OpenError> {
+        for (inode, bytes) in self.store.descriptors() {
+            match serde_json::from_slice(&bytes).map_err(|_| Fault::Corrupt)? {
+                Descriptor::Reminders => self.reminders.set(Some(inode)),
+                Descriptor::Share(holding) => {
+                    self.discard(inode, &holding, holding.unclaimed(0..LUN_MAX_BYTES));
+                    self.holdings.held.borrow_mut().insert(
+                        holding.share(),
+                        Held { inode, group: group_of(&holding), holding: *holding },
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// In order of inode.
+    pub fn holdings(&self) -> Vec<(InodeId, Holding)> {
+        let mut all: Vec<_> =
+            self.holdings.held.borrow().values().map(|held| (held.inode, held.holding.clone())).collect();
+        all.sort_by_key(|&(inode, _)| inode);
+        all
+    }
+
+    pub(super) fn lun_name(&self, share: Share) -> String {
+        self.holdings
+            .held
+            .borrow()
+            .get(&share)
+            .map(|held| held.holding.description.lun.name.clone())
+            .unwrap_or_default()
+    }
+
+    /// The inode for a task, or else the answer to give.
+    pub(super) fn find_target(&self, task: &Task, epoch: u64) -> Result<Target, Result<Answer, IoError>> {
+        let all = self.holdings.held.borrow();
+        let found =
+            all.get(&task.share).and_then(|held| Some((held, held.holding.claim_at(task.range.start)?)));
+        let wants_backing = matches!(task.work, Work::Fetch { .. } | Work::Survey | Work::Measure);
+        let Some((held, claim)) = found else {
+            return Err(if wants_backing { Err(IoError::NoLun) } else { Ok(Answer::Moved(None)) });
+        };
+        let source = match (claim.role, wants_backing) {
+            (Role::Active, false) | (Role::Backing(_), true) => None,
+            // Only a route that is as new as the claim proves that the source has stopped serving.
+            (Role::Filling(source), false) if epoch >= claim.epoch => Some(source),
+            (Role::Filling(_), false) => return Err(Ok(Answer::Moved(None))),
+            (Role::Backing(volume), false) => {
+                let advisory =
+                    Advisory { share: task.share, range: claim.range.clone(), volume, epoch: claim.epoch };
+                return Err(Ok(Answer::Moved(Some(advisory))));
+            }
+            (Role::Active | Role::Filling(_), true) => return Err(Err(IoError::Invalid)),
+        };
+        Ok(Target { inode: held.inode, share: task.share, end: claim.range.end, source, group: held.group })
+    }
+
+    /// The data blocks in a range of a lane, after a consistency point if one can be had.
+    pub async fn measure(&self, share: Share, range: Range<u64>) -> Result<u64, Fault> {
+        // A volume that cannot write any more can still be measured, and emptied.
+        let _ = self.store.settle().await;
+        self.count(share, range).await
+    }
+
+    /// The data blocks in a range of a lane as of the last consistency point.
+    pub async fn count(&self, share: Share, range: Range<u64>) -> Result<u64, Fault> {
+        let Some(inode) = self.holdings.held.borrow().get(&share).map(|held| held.inode) else {
+            return Ok(0);
+        };
+        self.store.count(inode, blocks_of(&range)).await
+    }
+
+    /// Afterwards no job starts under the old claims, and any range that was gained is claimed durably.
+    pub async fn assign(&self, assignments: Vec<Assignment>) -> Result<(), Fault> {
+        let alone = self.holdings.assigning.enter().await;
+        for assignment in &assignments {
+            for holding in &assignment.holdings {
+                self.until_clean(holding).await?;
+            }
+            if assignment.room_blocks > 0 && !self.store.has_room(assignment.room_blocks).await? {
+                return Err(Fault::NoSpace);
+            }
+        }
+        let gained = assignments
+            .into_iter()
+            .try_fold(false, |gained, assignment| Ok(self.apply(assignment)? | gained));
+        self.regroup(self.holdings.held.borrow().values().map(|held| &held.holding));
+        self.turn_away();
+        drop(alone);
+        if gained? { self.store.settle().await } else { Ok(()) }
+    }
+
+    /// Waits for the jobs of a LUN that have started.
+    pub async fn drain(&self, lun: LunKey) {
+        self.workers.drain(lun, self.workers.started()).await;
+    }
+
+    /// A range is claimed only once it is absent throughout.
+    async fn until_clean(&self, holding: &Holding) -> Result<(), Fault> {
+        let is_in_the_way = |garbage: &Garbage| {
+            garbage.share == holding.share()
+                && holding.unclaimed(garbage.range.clone()).first() != Some(&garbage.range)
+        };
+        let is_clean = || !self.holdings.garbage.borrow().iter().any(is_in_the_way);
+        self.holdings.reaped.until(|| is_clean() || self.store.is_failing()).await;
+        if is_clean() { Ok(()) } else { Err(Fault::Device) }
+    }
+
+    /// Returns whether the volume now claims something that it did not.
+    fn apply(&self, Assignment { lun, mut holdings, .. }: Assignment) -> Result<bool, Fault> {
+        let mut gained = false;
+        let mut all = self.holdings.held.borrow_mut();
+        if holdings.iter().any(|holding| holding.description.rules.is_some())
+            && self.reminders.get().is_none()
+        {
+            let inode = self.store.free_inode().ok_or(Fault::NoSpace)?;
+            self.store.describe(inode, encode(&Descriptor::Reminders));
+            self.reminders.set(Some(inode));
+            gained = true;
+        }
+        for lane in (0..crate::stripe::STRIPE_VOLUMES_MAX as u16).map(Lane) {
+            if let Some(held) =
+                all.get(&Share { lun, lane }).filter(|_| holdings.iter().all(|holding| holding.lane != lane))
+            {
+                holdings.push(Holding { claims: Vec::new(), members: Vec::new(), ..held.holding.clone() });
+            }
+        }
+        for holding in holdings {
+            let old = all.get(&holding.share());
+            let inode = old.map(|old| old.inode).or_else(|| self.store.free_inode()).ok_or(Fault::NoSpace)?;
+            gained |= holding
+                .claims
+                .iter()
+                .any(|claim| old.is_none_or(|old| !old.holding.unclaimed(claim.range.clone()).is_empty()));
+            let claimed = old.iter().flat_map(|old| &old.holding.claims);
+            self.discard(
+                inode,
+                &holding,
+                claimed.flat_map(|claim| holding.unclaimed(claim.range.clone())).collect(),
+            );
+            self.store.describe(inode, encode(&Descriptor::Share(Box::new(holding.clone()))));
+            all.insert(holding.share(), Held { inode, group: group_of(&holding), holding });
+        }
+        Ok(gained)
+    }
+
+    fn discard(&self, inode: InodeId, holding: &Holding, ranges: Vec<Range<u64>>) {
+        let garbage = |range| Garbage { share: holding.share(), inode, range, jobs: self.workers.started() };
+        self.holdings.garbage.borrow_mut().extend(ranges.into_iter().map(garbage));
+        self.holdings.reaped.notify();
+    }
+
+    /// Answers at once the waiting jobs whose data has gone elsewhere.
+    fn turn_away(&self) {
+        self.from_hosts.borrow_mut().retain_mut(|job| {
+            let is_flush = job.task.work == Work::Host(Operation::Flush);
+            let Some(result) = self.find_target(&job.task, job.epoch).err().filter(|_| !is_flush) else {
+                return true;
+            };
+            self.replies.borrow_mut().push_back(Reply {
+                sender: job.sender,
+                data: job.task.data.take(),
+                result,
+            });
+            false
+        });
+    }
+
+    /// Whether there is garbage that has not been freed, or not been counted as free yet.
+    pub fn is_reaping(&self) -> bool {
+        !self.holdings.garbage.borrow().is_empty() || self.holdings.freeing.get()
+    }
+
+    /// Waits until all garbage is freed and everything is in a consistency point.
+    pub async fn settle(&self) -> Result<(), Fault> {
+        self.holdings
+            .reaped
+            .until(|| self.holdings.garbage.borrow().is_empty() || self.store.is_failing())
+            .await;
+        self.store.settle().await
+    }
+
+    pub(super) async fn run_reaper(self: Rc<Self>) {
+        let Holdings { held, garbage, freeing, reaped, .. } = &self.holdings;
+        loop {
+            let Garbage { share, inode, range, jobs } =
+                reaped.wait_for(|| garbage.borrow().front().cloned()).await;
+            self.workers.drain(share.lun, jobs).await;
+            // A copier may be in the middle of a step.
+            let lock = self.locks.lock(inode, blocks_of(&range), false).await;
+            let cleared = self.store.clear(inode, blocks_of(&range), Kind::Absent).await;
+            drop(lock);
+            reaped.notify();
+            if cleared.is_err() {
+                self.scheduler.sleep(RETRY_INTERVAL).await;
+                continue;
+            }
+            garbage.borrow_mut().pop_front();
+            let is_empty = held.borrow()[&share].holding.claims.is_empty();
+            if is_empty && garbage.borrow().iter().all(|garbage| garbage.share != share) {
+                held.borrow_mut().remove(&share);
+                self.store.describe(inode, Vec::new());
+            }
+            if garbage.borrow().is_empty() {
+                freeing.set(true);
+                // The next point, whenever it succeeds, frees the blocks just as well.
+                let _ = self.store.settle().await;
+                freeing.set(false);
+            }
+        }
+    }
+}
