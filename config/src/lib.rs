@@ -20,12 +20,15 @@ mod value;
 
 pub use error::{Error, Invalid};
 pub use front_end::{Iscsi, IscsiAuth, NvmeAuth, NvmeTcp};
-pub use lun::{LUN_ID_MAX, Lun, Placement, check_lun_size, parse_lun_id, parse_sector_size};
+pub use lun::{
+    LUN_ID_MAX, Lun, Placement, SECTOR_DEFAULT_BYTES, check_lun_size, parse_lun_id, parse_sector_size,
+};
 pub use names::{Hosts, nearest, parse_hosts, parse_name};
 pub use node::{Config, Poll};
 pub use rebalance::Rebalance;
 pub use space::Space;
 pub use storage::{
-    Aggregate, Algorithm, Backing, Device, StripeSet, Volume, parse_algorithm, parse_stripe_width,
+    Aggregate, Algorithm, Backing, Device, STRIPE_WIDTH_DEFAULT_BYTES, StripeSet, Volume, parse_algorithm,
+    parse_stripe_width,
 };
 pub use units::{GIB, KIB, MIB, TIB, format_size, parse_bool, parse_duration, parse_size};

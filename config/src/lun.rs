@@ -9,6 +9,7 @@ use crate::value::{Fields, Unique, Value};
 
 /// The highest number in SCSI's flat addressing (SAM-5, 4.7.7.3).
 pub const LUN_ID_MAX: u32 = 16383;
+pub const SECTOR_DEFAULT_BYTES: u32 = 512;
 
 /// A LUN to create.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,7 +70,7 @@ pub(crate) fn read_luns(
     let mut ids = Unique::new("LUN id", "choose another, or leave it out to get the lowest free one");
     let read = |entry| {
         let fields = Value::fields(entry, KEYS)?;
-        let sector_bytes = fields.optional("sector_size", parse_sector_size)?.unwrap_or(512);
+        let sector_bytes = fields.optional("sector_size", parse_sector_size)?.unwrap_or(SECTOR_DEFAULT_BYTES);
         Ok(Lun {
             name: names.parse(fields.require("name")?, parse_name)?,
             id: fields.get("id").map(|id| ids.parse(id, parse_lun_id)).transpose()?,
@@ -108,7 +109,7 @@ fn read_hosts(list: Value) -> Result<Hosts, Fault> {
         ref several => {
             let names: Vec<_> =
                 several.iter().map(|item| item.parse(parse_host)).collect::<Result<_, _>>()?;
-            parse_hosts(&names.join(",")).map_err(|invalid| list.fault(invalid))
+            Hosts::Named(names).checked().map_err(|invalid| list.fault(invalid))
         }
     }
 }

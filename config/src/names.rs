@@ -1,5 +1,6 @@
 //! Names of our own objects, names of hosts and targets, and who may see a LUN.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -92,27 +93,44 @@ impl Hosts {
             }),
         }
     }
+
+    /// Refuses what is no host's name, and drops repeats.
+    pub fn checked(self) -> Result<Self, Invalid> {
+        let Self::Named(given) = self else { return Ok(self) };
+        if given.len() > HOSTS_MAX {
+            return Err(invalid!("the list has more than {HOSTS_MAX} hosts; shorten it, or use any"));
+        }
+        let mut names = Vec::new();
+        for host in given {
+            let name = parse_host(host.trim())?;
+            if !names.contains(&name) {
+                names.push(name);
+            }
+        }
+        Ok(Self::Named(names))
+    }
+}
+
+/// As [`parse_hosts`] reads it.
+impl fmt::Display for Hosts {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Loopback => formatter.pad("loopback"),
+            Self::Any => formatter.pad("any"),
+            Self::Named(names) if names.is_empty() => formatter.pad("none"),
+            Self::Named(names) => formatter.pad(&names.join(",")),
+        }
+    }
 }
 
 /// `any`, `loopback`, `none`, or IQNs and NQNs between commas.
 pub fn parse_hosts(text: &str) -> Result<Hosts, Invalid> {
     match text.trim().to_ascii_lowercase().as_str() {
-        "any" => return Ok(Hosts::Any),
-        "loopback" => return Ok(Hosts::Loopback),
-        "none" => return Ok(Hosts::Named(Vec::new())),
-        _ => {}
+        "any" => Ok(Hosts::Any),
+        "loopback" => Ok(Hosts::Loopback),
+        "none" => Ok(Hosts::Named(Vec::new())),
+        _ => Hosts::Named(text.split(',').map(String::from).collect()).checked(),
     }
-    let mut names = Vec::new();
-    for host in text.split(',') {
-        let name = parse_host(host.trim())?;
-        if !names.contains(&name) {
-            names.push(name);
-        }
-        if names.len() > HOSTS_MAX {
-            return Err(invalid!("the list has more than {HOSTS_MAX} hosts; shorten it, or use any"));
-        }
-    }
-    Ok(Hosts::Named(names))
 }
 
 pub(crate) fn parse_host(text: &str) -> Result<String, Invalid> {

@@ -10,6 +10,7 @@ use crate::units::{KIB, MIB, format_size, parse_choice, parse_count, parse_size,
 use crate::value::{Unique, Value};
 
 const RENAME: &str = "rename one of the two";
+pub const STRIPE_WIDTH_DEFAULT_BYTES: u64 = MIB;
 const STRIPE_WIDTH_MAX_BYTES: u64 = 1024 * MIB;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,13 +65,19 @@ pub enum Algorithm {
     PermutedByRegion,
 }
 
+impl Algorithm {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::RoundRobin => "round_robin",
+            Self::Permuted => "permuted",
+            Self::PermutedByRegion => "permuted_by_region",
+        }
+    }
+}
+
 pub fn parse_algorithm(text: &str) -> Result<Algorithm, Invalid> {
-    let choices = [
-        ("round_robin", Algorithm::RoundRobin),
-        ("permuted", Algorithm::Permuted),
-        ("permuted_by_region", Algorithm::PermutedByRegion),
-    ];
-    parse_choice(text, &choices)
+    let all = [Algorithm::RoundRobin, Algorithm::Permuted, Algorithm::PermutedByRegion];
+    parse_choice(text, &all.map(|algorithm| (algorithm.name(), algorithm)))
 }
 
 pub fn parse_stripe_width(text: &str) -> Result<u64, Invalid> {
@@ -179,7 +186,7 @@ pub(crate) fn read_stripe_sets(entries: Vec<Value>, known_volumes: &[&str]) -> R
         sets.push(StripeSet {
             name,
             volumes,
-            width_bytes: fields.optional("width", parse_stripe_width)?.unwrap_or(MIB),
+            width_bytes: fields.optional("width", parse_stripe_width)?.unwrap_or(STRIPE_WIDTH_DEFAULT_BYTES),
             algorithm: fields.optional("algorithm", parse_algorithm)?.unwrap_or_default(),
         });
     }
