@@ -6,10 +6,12 @@ EVERYTHING := --workspace --all-features --locked
 FRAME_POINTERS := --config 'build.rustflags=["-C", "force-frame-pointers=yes"]'
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := $(TARGET)/linters
+BENCH := $(TARGET)/bench
+INFERNO := $(TARGET)/inferno
 # $(call scripts,PATTERN): the files whose first line names such an interpreter.
 scripts = $(shell find .ci tools perf -type f -exec awk '/^\043!.*$(1)/ { print FILENAME } { nextfile }' {} +)
 
-.PHONY: run build test lint conformance test-packages
+.PHONY: run build test lint conformance bench profile test-packages
 
 run: build
 	exec $(TARGET)/release/spillway serve
@@ -32,6 +34,21 @@ lint: test-packages $(LINTERS)/installed
 
 conformance: test-packages
 	cargo test $(EVERYTHING) --test process conformance:: -- --include-ignored --nocapture --test-threads 1
+
+# docs/performance.md describes SPDK, ROWS, ROW and OPTIONS.
+bench: build
+	@tools/install-packages fio tgt libiscsi-bin qemu-utils qemu-block-extra
+	$(TARGET)/release/spillway-perf bench $(if $(SPDK),--spdk $(SPDK)) $(OPTIONS) $(ROWS)
+
+profile: build $(INFERNO)/bin/inferno-flamegraph
+	@tools/install-packages linux-perf libiscsi-bin qemu-utils qemu-block-extra
+	$(TARGET)/release/spillway-perf profile --output $(BENCH)/perf.data $(OPTIONS) $(ROW)
+	perf script --no-inline --input $(BENCH)/perf.data | $(INFERNO)/bin/inferno-collapse-perf --kernel \
+		| $(INFERNO)/bin/inferno-flamegraph --colors java --title 'Spillway $(ROW)' > $(BENCH)/flame.svg
+	@echo the flame graph is $(BENCH)/flame.svg
+
+$(INFERNO)/bin/inferno-flamegraph: | build
+	cargo install --quiet --debug --root $(INFERNO) inferno@0.12.8 --bin inferno-collapse-perf --bin inferno-flamegraph
 
 test-packages:
 	@tools/install-packages test

@@ -1,5 +1,6 @@
 //! The `spillway-perf` command.
 
+mod bench;
 mod interrupt;
 mod run;
 
@@ -16,6 +17,10 @@ type Failure = Box<dyn std::error::Error>;
 enum Command {
     /// Put load on an NVMe/TCP target, and report rates and latencies
     Run(Box<run::Options>),
+    /// Measure Spillway beside the raw file, tgt and SPDK, and print the ratios
+    Bench(bench::Options),
+    /// Record Spillway with perf while it serves one row of the benchmark
+    Profile(bench::ProfileOptions),
 }
 
 fn main() -> ExitCode {
@@ -23,6 +28,8 @@ fn main() -> ExitCode {
     interrupt::catch();
     let result = match command {
         Command::Run(options) => run::run(*options),
+        Command::Bench(options) => bench::compare(&options),
+        Command::Profile(options) => bench::profile(&options),
     };
     result.map_or_else(
         |failure| {
