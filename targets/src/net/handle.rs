@@ -38,6 +38,7 @@ struct Signals {
     bell: Option<Arc<Bell>>,
     woken: AtomicBool,
     closed: AtomicBool,
+    established: AtomicBool,
     finished: AtomicBool,
     watchers: Mutex<Vec<Handle>>,
 }
@@ -91,6 +92,15 @@ impl Handle {
     #[inline]
     pub fn is_closed(&self) -> bool {
         self.0.closed.load(Ordering::Acquire)
+    }
+
+    /// The peer has logged in.
+    pub(super) fn establish(&self) {
+        self.0.established.store(true, Ordering::Relaxed);
+    }
+
+    pub(super) fn is_logging_in(&self) -> bool {
+        !self.0.established.load(Ordering::Relaxed) && !self.is_finished()
     }
 
     pub(super) fn finish(&self) {

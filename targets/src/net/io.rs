@@ -26,10 +26,13 @@ pub(super) enum Wait {
     Pool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Solicited {
-    bytes: AtomicUsize,
-    settled: AtomicU64,
+    /// By generation. New claims join the young one, and the two change places when the old one is empty,
+    /// so that a peer cannot hide an old debt behind new ones that it pays.
+    bytes: [AtomicUsize; 2],
+    young: AtomicUsize,
+    old_settled_bytes: AtomicU64,
     reactor_bytes: Arc<AtomicUsize>,
 }
 
@@ -37,14 +40,17 @@ struct Solicited {
 #[derive(Debug)]
 pub struct Claim {
     account: Arc<Solicited>,
+    generation: usize,
     bytes: usize,
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.account.bytes.fetch_sub(self.bytes, Relaxed);
+        self.account.bytes[self.generation].fetch_sub(self.bytes, Relaxed);
         self.account.reactor_bytes.fetch_sub(self.bytes, Relaxed);
-        self.account.settled.fetch_add(1, Relaxed);
+        if self.generation != self.account.young.load(Relaxed) {
+            self.account.old_settled_bytes.fetch_add(self.bytes as u64, Relaxed);
+        }
     }
 }
 
@@ -73,16 +79,22 @@ impl Ledger {
             backlog: VecDeque::new(),
             request_bytes: 0,
             tag_base: (index as u64) << TAG_BITS,
-            solicited: Arc::new(Solicited { bytes: 0.into(), settled: 0.into(), reactor_bytes }),
+            solicited: Arc::new(Solicited { reactor_bytes, ..Solicited::default() }),
         }
     }
 
-    pub fn has_claims(&self) -> bool {
-        self.solicited.bytes.load(Relaxed) > 0
+    /// Whether old claims are still open. If none is, the young ones become old.
+    pub fn age_claims(&mut self) -> bool {
+        let old = self.solicited.young.load(Relaxed) ^ 1;
+        let has_old = self.solicited.bytes[old].load(Relaxed) > 0;
+        if !has_old {
+            self.solicited.young.store(old, Relaxed);
+        }
+        has_old
     }
 
-    pub fn claims_settled(&self) -> u64 {
-        self.solicited.settled.load(Relaxed)
+    pub fn old_claims_settled_bytes(&self) -> u64 {
+        self.solicited.old_settled_bytes.load(Relaxed)
     }
 
     #[inline]
@@ -163,7 +175,9 @@ impl Io<'_> {
     /// the inbox, since the data that ends earlier claims is there.
     pub fn solicit(&mut self, offset: u64, bytes: usize) -> Option<(Buffer, Claim)> {
         let Ledger { solicited, limits, .. } = &*self.ledger;
-        if solicited.bytes.load(Relaxed) >= limits.connection_solicited_bytes {
+        if solicited.bytes[0].load(Relaxed) + solicited.bytes[1].load(Relaxed)
+            >= limits.connection_solicited_bytes
+        {
             self.ledger.refuse(Wait::Own);
             return None;
         }
@@ -172,8 +186,9 @@ impl Io<'_> {
             return None;
         }
         let buffer = self.buffer(offset, bytes)?;
-        let claim = Claim { account: self.ledger.solicited.clone(), bytes: buffer.pages().len() };
-        claim.account.bytes.fetch_add(claim.bytes, Relaxed);
+        let account = self.ledger.solicited.clone();
+        let claim = Claim { generation: account.young.load(Relaxed), account, bytes: buffer.pages().len() };
+        claim.account.bytes[claim.generation].fetch_add(claim.bytes, Relaxed);
         claim.account.reactor_bytes.fetch_add(claim.bytes, Relaxed);
         Some((buffer, claim))
     }

@@ -12,9 +12,10 @@ use spillway_engine::{Completion, Port};
 
 use super::io::{Ledger, Wait};
 use super::watchdog::Watchdog;
-use super::{Close, Connection, Handle, Inbox, Io, Limits, Outbox, Peer, Service};
+use super::{Close, Connection, Handle, Inbox, Io, Limits, Outbox, Peer, Service, complain};
 
 const PROGRESS_MIN_BYTES: u64 = 4096;
+const SOLICITED_PROGRESS_MIN_BYTES: u64 = 128 << 10;
 
 pub(super) struct Link {
     pub inbox: Inbox,
@@ -56,7 +57,7 @@ impl Link {
             opened: now,
             unfinished_input: Watchdog::new(PROGRESS_MIN_BYTES),
             unread_output: Watchdog::new(PROGRESS_MIN_BYTES),
-            unsent_data: Watchdog::new(1),
+            unsent_data: Watchdog::new(SOLICITED_PROGRESS_MIN_BYTES),
         }
     }
 
@@ -103,13 +104,15 @@ impl Link {
     pub fn check_timeouts(&mut self, now: Instant, is_contended: bool) {
         let (None, Some(connection)) = (&self.closed, &self.connection) else { return };
         let limits = self.ledger.limits;
-        if !connection.is_logged_in() && now - self.opened >= limits.login_timeout {
+        if connection.is_logged_in() {
+            self.handle.establish();
+        } else if now - self.opened >= limits.login_timeout {
             return self.close(Close::fault(format!("no login within {:?}", limits.login_timeout)));
         }
         // Bytes left in the inbox after a refusal are our delay, and so is whatever lies behind them.
         let is_held_up = self.ledger.wait != Wait::Nothing && !self.inbox.bytes().is_empty();
         let is_unfinished = self.inbox.is_unfinished() && !is_held_up;
-        let is_unsent = self.ledger.has_claims() && !is_held_up;
+        let is_unsent = self.ledger.age_claims() && !is_held_up;
         let stalls = [
             (
                 "left a PDU unfinished",
@@ -123,7 +126,7 @@ impl Link {
             ),
             (
                 "withheld solicited data",
-                self.unsent_data.stalled_for(is_unsent, self.ledger.claims_settled(), now),
+                self.unsent_data.stalled_for(is_unsent, self.ledger.old_claims_settled_bytes(), now),
                 true,
             ),
         ];
@@ -145,7 +148,9 @@ impl Link {
         let (protocol, peer) = (self.protocol, self.remote);
         match &close {
             Close::Done => tracing::debug!("{protocol} connection from {peer} ended"),
-            Close::Fault(reason) => tracing::warn!("closed the {protocol} connection from {peer}: {reason}"),
+            Close::Fault(reason) => {
+                complain(format_args!("closed the {protocol} connection from {peer}: {reason}"))
+            }
         }
         self.closed = Some(close);
         if let Some(connection) = &mut self.connection {

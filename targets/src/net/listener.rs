@@ -1,5 +1,6 @@
 //! Listening sockets, and the dealing of accepted connections to reactors.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -9,11 +10,13 @@ use std::time::{Duration, Instant};
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
 
-use super::Service;
 use super::handle::Bell;
+use super::{Handle, Service};
 
 const BACKLOG: i32 = 1024;
 const ACCEPTS_PER_TURN: usize = 16;
+/// On a full node, a connection that has not logged in after this long gives way to a new one.
+const LOGIN_GRACE: Duration = Duration::from_secs(2);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 /// A peer that vanishes while all is quiet is noticed after the idle time and three probes.
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
@@ -105,6 +108,7 @@ pub(super) struct Arrival {
     pub stream: TcpStream,
     pub remote: SocketAddr,
     pub service: Arc<dyn Service>,
+    pub handle: Handle,
 }
 
 /// A reactor as other threads see it.
@@ -130,6 +134,8 @@ pub(super) struct Acceptor {
     doors: Vec<Arc<Door>>,
     connections_max: usize,
     next_door: usize,
+    /// Those that may not have logged in yet, oldest first.
+    newcomers: VecDeque<(Instant, Handle)>,
     complained: Option<Instant>,
 }
 
@@ -144,7 +150,14 @@ pub(super) enum Queue {
 
 impl Acceptor {
     pub fn new(listeners: Vec<(Listener, Arc<dyn Service>)>, doors: Vec<Arc<Door>>, limit: usize) -> Self {
-        Self { listeners, doors, connections_max: limit, next_door: 0, complained: None }
+        Self {
+            listeners,
+            doors,
+            connections_max: limit,
+            next_door: 0,
+            newcomers: VecDeque::new(),
+            complained: None,
+        }
     }
 
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
@@ -159,7 +172,7 @@ impl Acceptor {
         for _ in 0..ACCEPTS_PER_TURN {
             let (listener, service) = &self.listeners[index];
             match listener.socket.accept() {
-                Ok((stream, remote)) => self.deal(Arrival { stream, remote, service: service.clone() }, now),
+                Ok((stream, remote)) => self.deal(stream, remote, service.clone(), now),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Queue::Empty,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -175,21 +188,31 @@ impl Acceptor {
     }
 
     /// Gives the connection to the reactor that has the fewest, taking turns among equals.
-    fn deal(&mut self, arrival: Arrival, now: Instant) {
+    fn deal(&mut self, stream: TcpStream, remote: SocketAddr, service: Arc<dyn Service>, now: Instant) {
+        self.newcomers.retain(|(_, handle)| handle.is_logging_in());
         let load = |index: usize| self.doors[index].connections.load(Relaxed);
         let count = self.doors.len();
         if (0..count).map(load).sum::<usize>() >= self.connections_max {
-            if self.may_complain(now) {
-                let (peer, limit) = (arrival.remote, self.connections_max);
-                tracing::warn!("refused {peer}: the node has its limit of {limit} connections; close some");
-            }
-            return;
+            let Some((_, idler)) = self.newcomers.pop_front_if(|(since, _)| now - *since >= LOGIN_GRACE)
+            else {
+                if self.may_complain(now) {
+                    let (peer, limit) = (remote, self.connections_max);
+                    tracing::warn!(
+                        "refused {peer}: the node has its limit of {limit} connections; close some"
+                    );
+                }
+                return;
+            };
+            idler.close();
         }
         let in_turn = (0..count).map(|step| (self.next_door + step) % count);
         let Some(index) = in_turn.min_by_key(|&index| load(index)) else { return };
         self.next_door = index + 1;
         let door = &self.doors[index];
         door.connections.fetch_add(1, Relaxed);
+        let handle = Handle::new(door.bell.clone());
+        self.newcomers.push_back((now, handle.clone()));
+        let arrival = Arrival { stream, remote, service, handle };
         door.arrivals.lock().unwrap_or_else(PoisonError::into_inner).push(arrival);
         door.bell.ring();
     }

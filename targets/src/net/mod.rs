@@ -3,6 +3,7 @@
 //! A protocol implements [`Service`] and [`Connection`] and makes no system call. This layer owns the
 //! sockets, routes completions, bounds what each peer can hold, and ends connections that stall.
 
+mod complaints;
 mod handle;
 mod inbox;
 mod io;
@@ -20,6 +21,7 @@ use std::borrow::Cow;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+pub use complaints::complain;
 pub use handle::Handle;
 pub use inbox::{INBOX_MAX_BYTES, Inbox};
 pub use io::{Claim, Io, TAG_BITS};
@@ -87,7 +89,8 @@ impl Close {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// For the node and both protocols together; at most 65,536. One more is closed at once.
+    /// For the node and both protocols together; at most 16,384. One more takes the place of a
+    /// connection that is slow to log in, or else is closed at once.
     pub connections: usize,
     /// Buffer bytes that one connection may have in the engine and in its outbox.
     pub connection_bytes: usize,
@@ -109,7 +112,7 @@ impl Default for Limits {
             connections: 1024,
             connection_bytes: 8 << 20,
             connection_solicited_bytes: 4 << 20,
-            reactor_solicited_bytes: 16 << 20,
+            reactor_solicited_bytes: 64 << 20,
             login_timeout: Duration::from_secs(15),
             stall_timeout: Duration::from_secs(30),
             contended_stall_timeout: Duration::from_secs(3),

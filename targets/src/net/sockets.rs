@@ -20,7 +20,7 @@ use super::io::Wait;
 use super::link::Link;
 use super::listener::{Acceptor, Arrival, Door, Queue};
 use super::socket::Socket;
-use super::{Handle, Limits, Listener, Peer, Service, TAG_BITS, TICK};
+use super::{Limits, Listener, Peer, Service, TAG_BITS, TICK, complain};
 
 const BELL: u64 = u64::MAX;
 const LISTENER: u64 = u64::MAX - 1;
@@ -38,7 +38,8 @@ pub fn frontends(
     reactors: usize,
     limits: Limits,
 ) -> io::Result<Vec<Sockets>> {
-    assert!(limits.connections <= 1 << (u64::BITS - TAG_BITS));
+    // Displaced connections keep their slots for a moment.
+    assert!(4 * limits.connections <= 1 << (u64::BITS - TAG_BITS));
     let doors = (0..reactors).map(|_| Door::new().map(Arc::new)).collect::<io::Result<Vec<_>>>()?;
     let mut acceptor = Some(Acceptor::new(listeners, doors.clone(), limits.connections));
     doors.into_iter().map(|door| Sockets::new(door, acceptor.take(), limits)).collect()
@@ -167,19 +168,24 @@ impl Sockets {
     fn answer_bell(&mut self, port: &mut dyn Port, now: Instant) {
         self.door.bell.silence();
         for arrival in self.door.take_arrivals() {
-            let peer = arrival.remote;
+            let (peer, handle) = (arrival.remote, arrival.handle.clone());
             if let Err(error) = self.adopt(arrival, now) {
-                tracing::warn!("dropped the connection from {peer}: {error}");
+                complain(format_args!("dropped the connection from {peer}: {error}"));
+                handle.finish();
                 self.door.connections.fetch_sub(1, Relaxed);
             }
         }
         self.wake(port, now, |link| link.handle.take_wake());
     }
 
-    fn adopt(&mut self, Arrival { stream, remote, service }: Arrival, now: Instant) -> io::Result<()> {
+    fn adopt(
+        &mut self,
+        Arrival { stream, remote, service, handle }: Arrival,
+        now: Instant,
+    ) -> io::Result<()> {
         let index = self.slots.iter().position(Option::is_none).unwrap_or(self.slots.len());
         stream.set_nonblocking(true)?;
-        let peer = Peer { local: stream.local_addr()?, remote, handle: Handle::new(self.door.bell.clone()) };
+        let peer = Peer { local: stream.local_addr()?, remote, handle };
         let interest = EventFlags::IN | EventFlags::OUT | EventFlags::RDHUP | EventFlags::ET;
         epoll::add(&self.epoll, &stream, EventData::new_u64(index as u64), interest)?;
         let link = Link::open(&*service, peer, index, self.limits, self.solicited_bytes.clone(), now);

@@ -252,10 +252,14 @@ fn connections_spread_evenly_up_to_the_limit_and_silent_ones_make_room() {
     let refused = TcpStream::connect(node.address).unwrap();
     refused.set_nonblocking(true).unwrap();
     assert!(node.talk(&refused, &[], 1).is_empty());
-    node.pass(Duration::from_secs(17));
-    assert!(handle.is_finished());
-    let (admitted, _) = node.connect();
-    assert_eq!(node.talk(&admitted, &request(b'r', 1), 1), [0]);
+    node.pass(Duration::from_secs(3));
+    let (_also_silent, successor) = node.connect();
+    node.until(|_| handle.is_finished());
+    node.pass(Duration::from_secs(14));
+    assert!(!successor.is_finished());
+    node.pass(Duration::from_secs(2));
+    assert!(successor.is_finished());
+    streams.iter().for_each(|stream| assert_eq!(node.talk(stream, &request(b'r', 1), 1), [0]));
 }
 
 #[test]

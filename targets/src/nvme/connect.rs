@@ -17,7 +17,7 @@ use super::namespaces::Namespaces;
 use super::session::Session;
 use super::task::{Data, Tag, Tasks};
 use super::{QUEUE_ENTRIES_MAX, Subsystem};
-use crate::net::{Io, Peer};
+use crate::net::{Io, Peer, complain};
 use crate::reservation::HostId;
 
 struct Refusal {
@@ -63,7 +63,7 @@ pub fn connect(
             Some(session)
         }
         Err(Refusal { status, result, reason }) => {
-            tracing::warn!("refused an NVMe connection from {}: {reason}", peer.remote);
+            complain(format_args!("refused an NVMe connection from {}: {reason}", peer.remote));
             tasks.fail_with(tag, status, result);
             None
         }

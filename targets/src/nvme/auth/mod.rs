@@ -20,7 +20,7 @@ use zerocopy::FromBytes;
 use super::controller::Kind;
 use super::session::{Answer, Session};
 use super::subsystem::lock;
-use crate::net::{Close, TICK};
+use crate::net::{Close, TICK, complain};
 
 /// How long a transaction may stay unfinished.
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(30);
@@ -148,7 +148,7 @@ impl Session {
         }
         if let Err(failure) = self.take_message(header, message, now) {
             let (host, peer) = (&self.controller.host.nqn, self.peer.remote);
-            tracing::warn!("{host:?} at {peer} failed NVMe authentication: {}", failure.reason);
+            complain(format_args!("{host:?} at {peer} failed NVMe authentication: {}", failure.reason));
             self.auth.has_passed = false;
             self.auth.message = (header.auth_id != id::FAILURE2).then(|| failure.message(header.t_id.get()));
             self.auth.stage = Stage::Failed;

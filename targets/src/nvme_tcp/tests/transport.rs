@@ -142,8 +142,11 @@ fn more_commands_than_a_queue_holds_end_it() {
 fn a_host_that_withholds_data_is_dropped_and_its_buffers_come_back() {
     let (mut rig, _admin, mut queue) = connected();
     queue.submit(&mut rig, transfer(io::WRITE, 0, 2048), &[]);
-    for _ in 0..31 {
-        queue.read(&mut rig, 1, 0, 8).expect_success();
+    for _ in 0..32 {
+        // Answering later requests for data does not excuse it.
+        queue.submit(&mut rig, transfer(io::WRITE, 0, 512), &[]);
+        let r2t = queue.solicitations.pop_back().unwrap();
+        queue.send(&mut rig, &queue.data_pdu(&r2t, 0, &[1; 256 << 10]));
         queue.wire.advance(&mut rig.port, Duration::from_secs(1));
     }
     assert_eq!(queue.wire.closed(), Some(&Close::fault("the peer withheld solicited data for 30s")));
