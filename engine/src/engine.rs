@@ -13,7 +13,7 @@ use crate::catalog::LocalRecords;
 use crate::control::status::Moves;
 use crate::control::{Control, Crew, Plan, Threads};
 use crate::reactor::{self, Door, Links, placement};
-use crate::{Error, Event, Frontend, LunUpdate, MoveSpec, Notes, Status};
+use crate::{Error, Event, Frontend, LunUpdate, MoveSpec, Notes, Status, Table};
 
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -109,6 +109,11 @@ impl Engine {
 
     pub fn notes(&self) -> Notes {
         self.notes.clone()
+    }
+
+    /// The LUNs as the reactors have them.
+    pub fn table(&self) -> Table {
+        lock(&self.control).table()
     }
 
     /// Gives a reactor its front end.

@@ -33,7 +33,7 @@ pub enum Error {
 
 impl Error {
     /// For a name that is not among the `known` ones.
-    pub(crate) fn not_found<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
+    pub fn not_found<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
         Self::NotFound(match spillway_config::nearest(name, known) {
             Some(nearest) => format!("there is no {what} {name:?}; the nearest is {nearest:?}"),
             None => format!("there is no {what} {name:?}, nor any other"),

@@ -77,13 +77,15 @@ impl<D: Driver> Control<D> {
             self.published.insert(*key, (Arc::new(lun), Arc::new(route)));
         }
         self.epoch += 1;
-        let table =
-            Arc::new(Table::new(self.epoch, self.published.values().map(|(lun, _)| lun.clone()).collect()));
         let routes = Arc::new(Routes {
-            table,
+            table: Arc::new(self.table()),
             luns: self.published.iter().map(|(&key, (_, route))| (key, route.clone())).collect(),
         });
         self.crew.on_reactors(move |reactor| reactor.router.set_routes(routes)).map(drop)
+    }
+
+    pub fn table(&self) -> Table {
+        Table::new(self.epoch, self.published.values().map(|(lun, _)| lun.clone()).collect())
     }
 
     /// Tells each of `volumes` what the catalog says that it holds of these LUNs.
