@@ -1,3 +1,100 @@
-//! The `spillway` command.
+//! The `spillway` command: its arguments, and the way from them to each command.
 
-fn main() {}
+mod connect;
+mod locate;
+mod log;
+mod lun;
+mod moving;
+mod offline;
+mod output;
+mod serve;
+mod status;
+mod storage;
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use locate::Location;
+use log::Log;
+use output::Output;
+use tracing::Level;
+
+/// An error's text gives the cause and the remedy.
+type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+
+/// Thin LUNs over iSCSI and NVMe/TCP
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    location: Location,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Log the details of each connection too
+    #[arg(long, short, global = true)]
+    verbose: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve until SIGTERM or SIGINT; without a configuration, serve a demo
+    Serve {
+        /// Erase the configured devices that hold something other than this node's data
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show the node's volumes, LUNs and moves
+    Status,
+    /// List the node's recent decisions and troubles
+    Events,
+    /// Create, change, move and delete LUNs
+    #[command(subcommand)]
+    Lun(lun::Command),
+    /// Create and extend sets of volumes to stripe LUNs across
+    #[command(subcommand)]
+    StripeSet(storage::StripeSetCommand),
+    /// Enlarge volumes
+    #[command(subcommand)]
+    Volume(storage::VolumeCommand),
+    /// Verify every tree, checksum and space map of a stopped node
+    Check,
+    /// Rebuild a stopped node's lost catalog from its devices
+    Recover,
+    /// Work with a configuration file
+    #[command(subcommand)]
+    Config(offline::ConfigCommand),
+}
+
+fn main() -> ExitCode {
+    let Arguments { command, location, json, verbose } = Arguments::parse();
+    let output = Output { json };
+    let log = Log::start(if verbose { Level::DEBUG } else { Level::INFO });
+    let outcome = run(command, &location, output);
+    drop(log);
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    // If these cannot be written either, the status still tells.
+    _ = writeln!(io::stderr(), "error: {error}");
+    if json && !error.is::<offline::Unsound>() {
+        _ = output::print_line(&serde_json::json!({ "error": error.to_string() }).to_string());
+    }
+    ExitCode::FAILURE
+}
+
+fn run(command: Command, location: &Location, output: Output) -> Outcome {
+    match command {
+        Command::Serve { force } => serve::run(location, output, force),
+        Command::Status => status::status(&location.client()?, output),
+        Command::Events => status::events(&location.client()?, output),
+        Command::Lun(command) => command.run(&location.client()?, output),
+        Command::StripeSet(command) => command.run(&location.client()?, output),
+        Command::Volume(command) => command.run(&location.client()?, output),
+        Command::Check => offline::check(location, output),
+        Command::Recover => offline::recover(location, output),
+        Command::Config(command) => command.run(location, output),
+    }
+}

@@ -1,0 +1,66 @@
+//! The bodies of requests and answers, where the engine's own types do not serve.
+
+use serde::{Deserialize, Serialize};
+use spillway_config::{Algorithm, Hosts};
+use spillway_engine::Status;
+
+use crate::node::Endpoints;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    #[serde(flatten)]
+    pub engine: Status,
+    #[serde(flatten)]
+    pub endpoints: Endpoints,
+    pub version: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewLun {
+    pub name: String,
+    pub size_bytes: u64,
+    pub id: Option<u32>,
+    pub volume: Option<String>,
+    pub stripe_set: Option<String>,
+    #[serde(default)]
+    pub hosts: Hosts,
+    pub sector_bytes: Option<u32>,
+    #[serde(default)]
+    pub read_only: bool,
+    #[serde(default)]
+    pub pinned: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Deleted {
+    pub deleted: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MovesBegun {
+    /// One for each part that moves. None if the data is on the destination already.
+    pub moves: Vec<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewStripeSet {
+    pub name: String,
+    pub volumes: Vec<String>,
+    pub width_bytes: Option<u64>,
+    #[serde(default)]
+    pub algorithm: Algorithm,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MoreVolumes {
+    pub volumes: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Growth {
+    pub size_bytes: u64,
+}

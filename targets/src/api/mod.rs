@@ -1,0 +1,20 @@
+//! The management API: JSON over HTTP, on a Unix socket in the state folder. See `docs/api.md`.
+
+mod client;
+pub mod messages;
+mod refusal;
+mod routes;
+mod server;
+mod socket;
+
+use std::time::Duration;
+
+pub use client::{Client, ClientError};
+pub(crate) use routes::routes;
+pub(crate) use server::Server;
+pub(crate) use socket::{serving_process, socket_path};
+
+/// For the head of a request, and again for its body.
+const RECEIVE_TIMEOUT: Duration = Duration::from_secs(5);
+/// From connecting to the end of the answer. Work that has begun goes on regardless.
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(300);

@@ -1,0 +1,137 @@
+//! Builds the configured front ends, and gives each reactor its share of them.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde::{Deserialize, Serialize};
+use spillway_config::Config;
+use spillway_engine::{Engine, LunKey, Notes};
+
+use super::Error;
+use crate::net::{self, Limits, Listener, Service};
+use crate::reservation::{self, Reservations};
+use crate::{nvme, nvme_tcp};
+
+/// Descriptors for all but connections: devices, rings, the catalog and the API.
+const OTHER_FILES: u64 = 256;
+const RESERVATIONS_NOTE: &str = "reservations";
+
+/// Where hosts connect. A front end that is off is absent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Endpoints {
+    pub iscsi: Option<Endpoint>,
+    pub nvme_tcp: Option<Endpoint>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Endpoint {
+    pub name: String,
+    /// As bound, so never with port 0.
+    pub listen: Vec<SocketAddr>,
+}
+
+/// Front ends that have their ports and secrets, and do not serve yet.
+pub(super) struct FrontEnds {
+    nvme_tcp: Option<Bound<nvme::Credentials>>,
+}
+
+struct Bound<Credentials> {
+    endpoint: Endpoint,
+    listeners: Vec<Listener>,
+    credentials: Vec<Credentials>,
+}
+
+impl<Credentials> Bound<Credentials> {
+    fn new(name: &str, addresses: &[SocketAddr], credentials: Vec<Credentials>) -> Result<Self, Error> {
+        let listeners = addresses.iter().copied().map(Listener::bind).collect::<Result<Vec<_>, _>>()?;
+        let endpoint =
+            Endpoint { name: name.to_owned(), listen: listeners.iter().map(Listener::address).collect() };
+        Ok(Self { endpoint, listeners, credentials })
+    }
+
+    /// Adds the listeners to `all`, with the service that `make` builds.
+    fn serve<S: Service + 'static>(
+        self,
+        all: &mut Vec<(Listener, Arc<dyn Service>)>,
+        make: impl FnOnce(String, Vec<SocketAddr>, Vec<Credentials>) -> S,
+    ) -> Endpoint {
+        let Endpoint { name, listen } = self.endpoint.clone();
+        let service: Arc<dyn Service> = Arc::new(make(name, listen, self.credentials));
+        all.extend(self.listeners.into_iter().map(|listener| (listener, service.clone())));
+        self.endpoint
+    }
+}
+
+impl FrontEnds {
+    pub fn bind(config: &Config) -> Result<Self, Error> {
+        let dh_chap = nvme_credentials(config)?;
+        Ok(Self {
+            nvme_tcp: config
+                .nvme_tcp
+                .as_ref()
+                .map(|on| Bound::new(&on.name, &on.listen, dh_chap))
+                .transpose()?,
+        })
+    }
+
+    pub fn attach(self, engine: &Engine) -> Result<Endpoints, Error> {
+        let reservations = Reservations::open(engine.notes(), &engine.table()).map_err(Error::FrontEnds)?;
+        let mut listeners = Vec::new();
+        let nvme_tcp = self.nvme_tcp.map(|bound| {
+            bound.serve(&mut listeners, |name, addresses, credentials| {
+                nvme_tcp::Target::new(nvme::Settings { name, addresses, credentials }, reservations.clone())
+            })
+        });
+        let shares = net::frontends(listeners, engine.reactor_count(), limits()).map_err(Error::FrontEnds)?;
+        // The first reactor accepts for all, so it starts last.
+        for (reactor, sockets) in shares.into_iter().enumerate().rev() {
+            engine.attach(reactor, Box::new(|| Ok(Box::new(sockets))))?;
+        }
+        Ok(Endpoints { iscsi: None, nvme_tcp })
+    }
+}
+
+impl reservation::Store for Notes {
+    fn load(&self, lun: LunKey) -> io::Result<Option<Vec<u8>>> {
+        self.get(lun, RESERVATIONS_NOTE).map_err(io::Error::other)
+    }
+
+    fn save(&self, lun: LunKey, record: Option<&[u8]>) -> io::Result<()> {
+        self.put(lun, RESERVATIONS_NOTE, record).map_err(io::Error::other)
+    }
+}
+
+/// Raises the limit on open files, and admits no more connections than leave room for our own files.
+fn limits() -> Limits {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let files = if raised.is_ok() { maximum } else { current }.unwrap_or(u64::MAX);
+    let room = usize::try_from(files.saturating_sub(OTHER_FILES).max(files / 2)).unwrap_or(usize::MAX);
+    let limits = Limits::default();
+    if room < limits.connections {
+        tracing::warn!(
+            "the limit of {files} open files leaves room for {room} connections; raise `ulimit -n`"
+        );
+    }
+    Limits { connections: limits.connections.min(room), ..limits }
+}
+
+/// Reads every secret that the configuration names, as a start would.
+pub fn check_secrets(config: &Config) -> Result<(), Error> {
+    nvme_credentials(config).map(drop)
+}
+
+fn nvme_credentials(config: &Config) -> Result<Vec<nvme::Credentials>, Error> {
+    let read = |path| nvme::Secret::read(path).map_err(|error| Error::Secret(error.into()));
+    let mut credentials = Vec::new();
+    for auth in config.nvme_tcp.iter().flat_map(|nvme_tcp| &nvme_tcp.auth) {
+        credentials.push(nvme::Credentials {
+            host: auth.host.clone(),
+            secret: read(&auth.secret_file)?,
+            controller_secret: auth.controller_secret_file.as_deref().map(read).transpose()?,
+        });
+    }
+    Ok(credentials)
+}

@@ -1,0 +1,95 @@
+//! Assembles a node: the state folder, the engine, the front ends and the management API.
+//!
+//! Whatever can refuse a start without writing (the lock, the secrets, the ports) is tried first.
+
+mod front_ends;
+mod state;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
+
+use front_ends::FrontEnds;
+pub use front_ends::{Endpoint, Endpoints, check_secrets};
+use spillway_config::Config;
+use spillway_engine::Engine;
+pub use state::{Origin, StateLock};
+
+use crate::api;
+
+/// A process that was just killed holds its lock and its ports a moment longer.
+const PREDECESSOR_WAIT: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_millis(2);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the state folder {} is in use by {holder}; stop that first, or name another folder", path.display())]
+    StateInUse { path: PathBuf, holder: String },
+    #[error("cannot use the state folder {}: {cause}; name a folder that this user can write", path.display())]
+    State { path: PathBuf, cause: io::Error },
+    #[error("cannot read {}: {cause}; name the node's configuration with --config", path.display())]
+    Record { path: PathBuf, cause: io::Error },
+    #[error(transparent)]
+    Bind(#[from] crate::net::BindError),
+    #[error(transparent)]
+    Secret(Box<dyn std::error::Error + Send + Sync>),
+    #[error(transparent)]
+    Engine(#[from] spillway_engine::Error),
+    #[error("cannot start the front ends: {0}")]
+    FrontEnds(io::Error),
+}
+
+/// A node that serves. Its fields are in the order in which they must end.
+pub struct Node {
+    api: api::Server,
+    engine: Arc<Engine>,
+    endpoints: Endpoints,
+    _state: StateLock,
+}
+
+impl Node {
+    /// With `force`, devices that hold something else are erased.
+    pub fn start(config: &Config, origin: &Origin, force: bool) -> Result<Self, Error> {
+        let state_dir = &config.state_dir;
+        let existing = StateLock::existing(state_dir)?;
+        let was_killed = api::socket_path(state_dir).exists();
+        let bind = || FrontEnds::bind(config);
+        let front_ends = if was_killed { outwait_predecessor(bind) } else { bind() }?;
+        let is_new = existing.is_none();
+        let state = existing.map_or_else(|| StateLock::create(state_dir), Ok)?;
+        let engine = Arc::new(Engine::open(config, force).inspect_err(|_| {
+            // This succeeds only if the folder is still empty.
+            _ = is_new && fs::remove_dir(state_dir).is_ok();
+        })?);
+        state.record(origin)?;
+        let endpoints = front_ends.attach(&engine)?;
+        let api = api::Server::start(state_dir, api::routes(engine.clone(), endpoints.clone()))
+            .map_err(|cause| state::unusable(state_dir, cause))?;
+        Ok(Self { api, engine, endpoints, _state: state })
+    }
+
+    pub fn endpoints(&self) -> &Endpoints {
+        &self.endpoints
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    /// Ends every connection, and makes everything durable.
+    pub fn stop(self) -> Result<(), Error> {
+        drop(self.api);
+        Ok(self.engine.stop()?)
+    }
+}
+
+fn outwait_predecessor<T, E>(mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
+    let start = Instant::now();
+    loop {
+        match attempt() {
+            Err(_) if start.elapsed() < PREDECESSOR_WAIT => thread::sleep(RETRY_INTERVAL),
+            result => return result,
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! `spillway status` and `spillway events`.
+
+use std::time::{Duration, SystemTime};
+
+use spillway_config::format_size;
+use spillway_engine::Event;
+use spillway_engine::status::{AggregateStatus, State, VolumeStatus};
+use spillway_targets::api::Client;
+use spillway_targets::api::messages::NodeStatus;
+
+use crate::output::{Output, table};
+use crate::{Outcome, connect, lun, moving, storage};
+
+pub fn status(client: &Client, output: Output) -> Outcome {
+    output.print(&client.get("/v1/status")?, |NodeStatus { engine: status, endpoints, .. }| {
+        let mut sections = vec![
+            format!("node {} serves {}", status.node, connect::summary(endpoints)),
+            aggregates(&status.aggregates),
+            volumes(&status.volumes),
+        ];
+        if !status.stripe_sets.is_empty() {
+            sections.push(storage::stripe_set_table(&status.stripe_sets));
+        }
+        sections.extend([lun::lun_table(&status.luns), moving::describe(&status.moves)]);
+        sections.join("\n\n")
+    })
+}
+
+fn state_name(state: State) -> &'static str {
+    match state {
+        State::Online => "online",
+        State::Failing => "failing",
+    }
+}
+
+fn aggregates(aggregates: &[AggregateStatus]) -> String {
+    let row = |aggregate: &AggregateStatus| {
+        let state = state_name(aggregate.state).into();
+        [aggregate.name.clone(), state, format_size(aggregate.free_bytes), aggregate.devices.join(", ")]
+    };
+    table(["AGGREGATE", "STATE", "UNASSIGNED", "DEVICES"], aggregates.iter().map(row))
+}
+
+fn volumes(volumes: &[VolumeStatus]) -> String {
+    let row = |volume: &VolumeStatus| {
+        let low = if volume.low_in_space { ", low in space" } else { "" };
+        [
+            volume.name.clone(),
+            volume.aggregate.clone(),
+            format!("{}{low}", state_name(volume.state)),
+            format!("{}{}", volume.core, if volume.shares_core_with.is_empty() { "" } else { "*" }),
+            format_size(volume.size_bytes),
+            format_size(volume.used_bytes),
+            format!("{} us", volume.queue_latency_us),
+        ]
+    };
+    let mut text = table(
+        ["VOLUME", "AGGREGATE", "STATE", "CORE", "SIZE", "USED", "QUEUE LATENCY"],
+        volumes.iter().map(row),
+    );
+    if volumes.iter().any(|volume| !volume.shares_core_with.is_empty()) {
+        text += "\n* Volumes share this core, so their latency figures include each other.";
+    }
+    for volume in volumes {
+        text.extend(
+            volume.last_error.iter().map(|error| format!("\nThe last error of {}: {error}", volume.name)),
+        );
+    }
+    text
+}
+
+pub fn events(client: &Client, output: Output) -> Outcome {
+    let line = |event: &Event| {
+        let time = SystemTime::UNIX_EPOCH + Duration::from_millis(event.time_unix_ms);
+        format!("{}  {}", humantime::format_rfc3339_millis(time), event.message)
+    };
+    output.print(&client.get("/v1/events")?, |events: &Vec<Event>| match &events[..] {
+        [] => "no events since the node started".into(),
+        events => events.iter().map(line).collect::<Vec<_>>().join("\n"),
+    })
+}

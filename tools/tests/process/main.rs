@@ -1,0 +1,9 @@
+//! Tests that drive the `spillway` binary as its users do. They share one binary to save link time.
+
+mod api;
+mod commands;
+mod crash;
+mod failing_disk;
+mod linux;
+mod serve;
+mod support;
