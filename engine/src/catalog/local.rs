@@ -49,6 +49,11 @@ impl LocalRecords {
 
 impl Records for LocalRecords {
     fn read(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, Error> {
+        // Only a commit creates the file, so that a start that is refused leaves nothing behind.
+        let is_open = self.database.lock().unwrap_or_else(PoisonError::into_inner).is_some();
+        if !is_open && self.path.try_exists().is_ok_and(|exists| !exists) {
+            return Ok(Vec::new());
+        }
         self.with(|database| {
             let table = match database.begin_read()?.open_table(TABLE) {
                 Err(TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
