@@ -1,9 +1,10 @@
 //! `kill -9` under verifying load. The load never resends, and reads every acknowledged write back after
 //! each reconnection.
 
+use serde_json::json;
 use spillway_perf::{Load, Workload};
 
-use crate::support::{Node, ONE_LUN, PATIENCE, verifying_load};
+use crate::support::{Node, ONE_LUN, PATIENCE, verifying_load, wait_until};
 
 const KILLS: u64 = 6;
 
@@ -57,9 +58,7 @@ fn acknowledged_writes_survive_repeated_kills_without_io_uring() {
 fn a_move_that_a_kill_interrupts_resumes_and_loses_nothing() {
     let node = Node::serving(&format!("{ONE_LUN}rebalance: {{ enabled: false, copy_rate: 8MiB }}"));
     survive_kills(node, |node, kill| {
-        crate::support::wait_until("the last move ends", || {
-            node.json("status")["moves"]["active"] == serde_json::json!([])
-        });
+        wait_until("the last move ends", || node.json("status")["moves"]["active"] == json!([]));
         assert_eq!(node.json("status")["moves"]["completed"], kill - 1);
         node.run(&format!("lun move db --to v{} --no-wait", kill % 2)).succeeds();
     });

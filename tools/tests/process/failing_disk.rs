@@ -7,7 +7,7 @@ use std::process::Command;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use spillway_perf::{Load, LoadError, Report, Until, Workload};
 
-use crate::support::{Node, ONE_LUN, verifying_load};
+use crate::support::{Node, ONE_LUN, verifying_load, wait_until};
 
 const MIB: u64 = 1 << 20;
 
@@ -31,14 +31,14 @@ fn read_first_mebibyte(node: &Node) -> Result<Report, LoadError> {
     Load::connect(workload)?.run(Until::Passes(1))
 }
 
-/// Writes fail once `fill` has been written, reads go on, and all is well after `mend`.
-fn outlive_write_failures(node: &mut Node, mend: impl FnOnce(&Node)) {
+/// Writes come to fail, reads go on, and all is well after `mend`.
+fn outlive_write_failures(node: &Node, mend: impl FnOnce(&Node)) {
     let error = write(node, MIB, 128 * MIB).unwrap_err();
     assert!(matches!(error, LoadError::Failed { operation: "write", .. }), "{error}");
     read_first_mebibyte(node).unwrap();
     assert!(node.json("status")["volumes"][0]["last_error"].is_string());
     mend(node);
-    crate::support::wait_until("writes work again", || write(node, MIB, MIB).is_ok());
+    wait_until("writes work again", || write(node, MIB, MIB).is_ok());
     write(node, MIB, 16 * MIB).unwrap();
 }
 
@@ -51,7 +51,7 @@ fn a_file_that_refuses_writes_is_an_io_error_until_it_takes_them_again() {
         prlimit(process, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
     };
     limit_file_size(&node, Some(MIB));
-    outlive_write_failures(&mut node, |node| limit_file_size(node, None));
+    outlive_write_failures(&node, |node| limit_file_size(node, None));
     node.stop_and_check();
 }
 
@@ -67,7 +67,7 @@ fn a_full_file_system_is_an_io_error_until_there_is_room() {
     node.start_with(confined.arg(serve.get_program()).args(serve.get_args()));
     write(&node, 0, MIB).unwrap();
     let filler = format!("/proc/{}/cwd/small/filler", node.process().id());
-    outlive_write_failures(&mut node, |_| fs::remove_file(filler).unwrap());
+    outlive_write_failures(&node, |_| fs::remove_file(filler).unwrap());
     node.stop();
 }
 
@@ -87,7 +87,7 @@ fn a_rotten_block_is_a_read_error_and_fails_the_check() {
     let offset = { dense }.nth(100).unwrap();
     device.write_all_at(&[!block[99]], offset + 99).unwrap();
 
-    node.run("check").fails_with(&["v0", "checksum", "not sound"]);
+    node.run("check").fails_with(&["v0", "of LUN \"db\" are damaged", "not sound"]);
     node.start();
     let error = read_first_mebibyte(&node).unwrap_err();
     assert!(matches!(error, LoadError::Failed { operation: "read", .. }), "{error}");

@@ -95,7 +95,7 @@ fn a_device_of_another_node_is_refused_by_name_whether_that_runs_or_not() {
         &[&device, &format!("in use by process {}", first.process().id())],
     );
     first.stop();
-    second.run("serve").fails_with(&["spillway recover"]);
+    assert_refused_without_change(&second, &["spillway recover"]);
     first.run("check").succeeds();
 }
 
@@ -108,6 +108,20 @@ fn a_foreign_device_is_erased_only_by_force() {
     assert_refused_without_change(&node, &["a.img", "--force"]);
     node.start_with(&mut node.command("serve --force"));
     node.stop_and_check();
+}
+
+#[test]
+fn a_device_of_a_newer_format_is_refused_by_name() {
+    const VERSION_OFFSET: u64 = 8;
+    let mut node = Node::serving(ONE_LUN);
+    node.stop();
+    let device = File::options().write(true).open(node.path("a.img")).unwrap();
+    device.write_all_at(&99u32.to_le_bytes(), VERSION_OFFSET).unwrap();
+    let written = device.metadata().unwrap().modified().unwrap();
+    for command in ["serve", "check"] {
+        node.run(command).fails_with(&["a.img", "format version 99", "upgrade"]);
+    }
+    assert_eq!(device.metadata().unwrap().modified().unwrap(), written);
 }
 
 #[test]
