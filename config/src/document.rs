@@ -58,10 +58,19 @@ fn syntax_fault(text: &str, error: &serde_yaml::Error) -> Fault {
         return Fault { line: second_document().unwrap_or(1), message };
     };
     let source = text.lines().nth(location.line() - 1).unwrap_or_default();
+    // A no-break space after a colon joins lines, so the parser stumbles further down.
+    if let Some(index) = text.lines().take(location.line()).position(|line| line.contains(":\u{a0}")) {
+        return Fault {
+            line: index + 1,
+            message: "a no-break space follows the colon; use a plain one".into(),
+        };
+    }
     let remedy = if source.contains('\t') {
         "indent with spaces, not tabs"
     } else if source.contains('\u{a0}') {
         "replace the no-break spaces with plain ones"
+    } else if source.starts_with("```") {
+        "remove the Markdown fence"
     } else {
         "check the indentation, brackets and quotes here and just above"
     };

@@ -72,7 +72,7 @@ fn is_qualified(name: &str, prefix: &str) -> bool {
 
 /// Who may see a LUN.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(rename_all = "snake_case", expecting = "hosts must be \"any\", \"loopback\" or a list of names")]
 pub enum Hosts {
     #[default]
     Loopback,

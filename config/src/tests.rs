@@ -78,6 +78,7 @@ fn each_fault_gets_its_file_line_cause_and_remedy() {
         ("cache: 256MiB", "cores: [1, 1]", "the core 1 is already used"),
         ("cache: 256MiB", "cluster: {}", "not supported by this version"),
         ("cache: 256MiB", "metrics: {}", "not supported by this version"),
+        ("node: a", "node:\u{a0}a", "no-break space"),
         ("poll: adaptive", "poll: never", "use adaptive or always"),
         ("state_dir: state", "state_dir: ~/state", "write the plain path"),
         ("127.0.0.1:4420", "127.0.0.1:3260", "already used on line 8"),

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use spillway_engine::Table;
 use spillway_targets::node::{Endpoint, Endpoints};
 
 use crate::output::shell_command;
@@ -21,8 +22,15 @@ pub fn summary(endpoints: &Endpoints) -> String {
 }
 
 /// Lines that a shell can run as they are: each command under a comment.
-pub fn commands(endpoints: &Endpoints, lun: Option<u32>) -> String {
+pub fn commands(endpoints: &Endpoints, table: &Table) -> String {
+    // The first LUN that this machine sees at the endpoint, whatever its name.
+    let open_lun = |endpoint: &Endpoint| {
+        table.luns().iter().find(|lun| lun.hosts.admit("", local_address(endpoint).ip())).map(|lun| lun.id.0)
+    };
     let mut text = String::new();
+    if endpoints.iscsi.iter().chain(&endpoints.nvme_tcp).any(|endpoint| open_lun(endpoint).is_none()) {
+        text += "\n# A host needs a LUN that admits it: see --hosts of `lun create` and `lun set`.\n";
+    }
     let mut add = |comment: &str, commands: &[&[&str]]| {
         text += &format!("\n# {comment}:\n");
         commands.iter().for_each(|words| text += &(shell_command(words) + "\n"));
@@ -38,7 +46,7 @@ pub fn commands(endpoints: &Endpoints, lun: Option<u32>) -> String {
         let discover = ["iscsiadm", "-m", "discovery", "-t", "sendtargets", "-p", &portal];
         let login = ["iscsiadm", "-m", "node", "-T", &endpoint.name, "-p", &portal, "--login"];
         add("Connect Linux over iSCSI, as root", &[&discover, &login]);
-        if let Some(lun) = lun {
+        if let Some(lun) = open_lun(endpoint) {
             let url = format!("iscsi://{portal}/{}/{lun}", endpoint.name);
             add(&format!("Open LUN {lun} with QEMU, as any user"), &[&["qemu-img", "info", &url]]);
         }

@@ -59,7 +59,7 @@ impl Move {
             (false, true) => {
                 format!("LUN {} is moving to {to}; `spillway status` shows how far it is", lun.name)
             }
-            (false, false) => format!("moved LUN {} to {to}", lun.name),
+            (false, false) => format!("the move of LUN {} to {to} is complete", lun.name),
         })
     }
 }

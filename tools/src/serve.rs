@@ -37,8 +37,7 @@ fn announce(node: &Node, config: &Config, origin: &Origin, output: Output) -> Ou
     if output.json {
         return print_line(&format!("{ready}\n{}", serde_json::to_string(node.endpoints())?));
     }
-    let table = node.engine().table();
-    let commands = connect::commands(node.endpoints(), table.luns().first().map(|lun| lun.id.0));
+    let commands = connect::commands(node.endpoints(), &node.engine().table());
     let status = shell_command(&[&program(), "status", "--state-dir", &config.state_dir.to_string_lossy()]);
     let what =
         if *origin == Origin::Demo { "this demo, whose data stays in its state folder" } else { "this node" };

@@ -62,6 +62,7 @@ fn a_bad_request_gets_its_status_and_cause_in_json() {
         ("POST /v1/luns", new(r#""colour": 1"#), 400, "unknown field `colour`"),
         ("POST /v1/luns", new(r#""id": 4294967295"#), 400, "16383"),
         ("POST /v1/luns", new(r#""sector_bytes": 0"#), 400, "512 or 4096"),
+        ("POST /v1/luns", new(r#""hosts": "all""#), 400, "hosts must be"),
         ("POST /v1/luns", new(r#""hosts": ["any"]"#), 400, "is not a host"),
         ("POST /v1/luns", new(r#""volume": "v0", "stripe_set": "s""#), 400, "not both"),
         ("PATCH /v1/luns/db", r#"{"hosts": ["iqn.a\nb"]}"#.into(), 400, "is not a host"),
