@@ -101,3 +101,12 @@ fn the_demo_prints_a_command_that_works_and_keeps_its_data() {
         assert!(home.path().join(".local/state/spillway/demo0.img").exists());
     });
 }
+
+#[test]
+#[ignore = "needs the Linux guest"]
+fn a_block_device_is_guarded_and_the_printed_commands_connect_linux() {
+    in_private_network(|| {
+        let script = include_str!("linux/own_machine.sh");
+        Guest::start(&format!("SPILLWAY={:?}\n{script}", spillway().get_program())).succeeds();
+    });
+}

@@ -4,6 +4,7 @@ mod api;
 mod commands;
 mod crash;
 mod failing_disk;
+mod footprint;
 mod linux;
 mod serve;
 mod support;

@@ -22,12 +22,17 @@ nvme_connect() {
     eventually test -b /dev/nvme0n1
 }
 
-# iscsi_login [SETTING VALUE]...: the first LUN becomes /dev/sda.
-iscsi_login() {
+# iscsi_start: does what a booted system would have done for open-iscsi.
+iscsi_start() {
     modprobe -a iscsi_tcp sd_mod crc32c_generic
     mkdir -p /etc/iscsi /run/lock/iscsi
     echo "InitiatorName=$HOST_IQN" >/etc/iscsi/initiatorname.iscsi
     [ -s /run/iscsid.pid ] || iscsid
+}
+
+# iscsi_login [SETTING VALUE]...: the first LUN becomes /dev/sda.
+iscsi_login() {
+    iscsi_start
     iscsiadm -m discovery -t sendtargets -p "$TARGET"
     while [ $# -gt 0 ]; do
         iscsiadm -m node -T "$IQN" -o update -n "$1" -v "$2"

@@ -6,16 +6,16 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::thread;
 use std::time::Duration;
+use std::{env, thread};
 
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::{PATIENCE, wait_until};
 
-/// The binary under test.
+/// The binary under test: the one built with the tests, unless the variable `SPILLWAY` names another.
 pub fn spillway() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_spillway"))
+    Command::new(env::var_os("SPILLWAY").unwrap_or(env!("CARGO_BIN_EXE_spillway").into()))
 }
 
 /// A script of `tools/`.
