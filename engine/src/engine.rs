@@ -10,6 +10,7 @@ use spillway_config::{self as config, Config, Poll};
 
 use crate::aggregate::Drive;
 use crate::catalog::LocalRecords;
+use crate::control::explain::Explanation;
 use crate::control::status::Moves;
 use crate::control::{Control, Crew, Plan, Threads};
 use crate::reactor::{self, Door, Links, placement};
@@ -160,6 +161,16 @@ impl Engine {
     /// There are none if all of the range is on the destination already.
     pub fn move_lun(&self, name: &str, spec: &MoveSpec) -> Result<Vec<u64>, Error> {
         lock(&self.control).move_lun(name, spec)
+    }
+
+    /// What the rebalancer saw in its last window, and what it did about it.
+    pub fn explain(&self) -> Explanation {
+        lock(&self.control).explain()
+    }
+
+    /// Stops or lets the node start moves of its own. Those under way go on.
+    pub fn pause_rebalancing(&self, paused: bool) -> Result<(), Error> {
+        lock(&self.control).pause_rebalancing(paused)
     }
 
     pub fn create_stripe_set(&self, set: &config::StripeSet) -> Result<(), Error> {

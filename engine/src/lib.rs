@@ -8,6 +8,7 @@ mod control;
 mod engine;
 mod error;
 mod frontend;
+mod heat;
 mod job;
 mod layout;
 mod lun;
@@ -22,7 +23,7 @@ mod task;
 mod volume;
 
 pub use catalog::Notes;
-pub use control::{Event, EventKind, LunUpdate, MoveSpec, status};
+pub use control::{Event, EventKind, LunUpdate, MoveSpec, explain, status};
 pub use engine::{Engine, FrontendFactory};
 pub use error::Error;
 pub use frontend::{Frontend, Port};

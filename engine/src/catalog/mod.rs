@@ -41,6 +41,8 @@ pub struct Head {
     pub revision: u64,
     pub next_lun: LunKey,
     pub moves_completed: u64,
+    #[serde(default)]
+    pub rebalancing_paused: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,6 +66,7 @@ pub enum Edit {
     /// What the configuration file last said of a LUN.
     Configured(spillway_config::Lun),
     MoveCompleted,
+    RebalancingPaused(bool),
 }
 
 pub struct Catalog {
@@ -106,8 +109,14 @@ impl Catalog {
         struct Versioned {
             version: u32,
         }
-        let mut head =
-            Head { version: FORMAT_VERSION, uuid, revision: 0, next_lun: LunKey(1), moves_completed: 0 };
+        let mut head = Head {
+            version: FORMAT_VERSION,
+            uuid,
+            revision: 0,
+            next_lun: LunKey(1),
+            moves_completed: 0,
+            rebalancing_paused: false,
+        };
         if let Some((key, bytes)) = records.read(HEAD_KEY)?.first() {
             let Versioned { version } = decode(key, bytes)?;
             if version > FORMAT_VERSION {
@@ -163,6 +172,7 @@ impl Catalog {
                 }
                 Edit::Configured(lun) => changes.push(encode(format!("configured/{}", lun.name), lun)),
                 Edit::MoveCompleted => head.moves_completed += 1,
+                Edit::RebalancingPaused(paused) => head.rebalancing_paused = *paused,
                 Edit::Lun(layout) => {
                     head.next_lun = head.next_lun.max(LunKey(layout.lun().key.0 + 1));
                     changes.push(encode(format!("lun/{}", layout.lun().key.0), layout));
@@ -185,7 +195,7 @@ impl Catalog {
                 Edit::Configured(lun) => drop(self.configured.insert(lun.name.clone(), lun)),
                 Edit::Lun(layout) => drop(self.luns.insert(layout.lun().key, Arc::new(layout))),
                 Edit::RemoveLun(key) => drop(self.luns.remove(&key)),
-                Edit::MoveCompleted => {}
+                Edit::MoveCompleted | Edit::RebalancingPaused(_) => {}
             }
         }
         Ok(())

@@ -3,8 +3,10 @@
 
 mod crew;
 mod events;
+pub mod explain;
 mod luns;
 mod moves;
+mod rebalance;
 mod space;
 mod start;
 pub mod status;
@@ -22,6 +24,7 @@ pub use self::events::{Event, EventKind};
 pub use self::luns::LunUpdate;
 use self::moves::Move;
 pub use self::moves::MoveSpec;
+use self::rebalance::Rebalancer;
 use self::space::Watch;
 pub use self::start::{Plan, blueprint};
 use crate::aggregate::Aggregate;
@@ -48,6 +51,7 @@ pub struct Control<D> {
     moves: Vec<Move>,
     moves_begun: u64,
     watch: Watch,
+    rebalancer: Rebalancer,
     random: fastrand::Rng,
     alarm: Alarm,
 }
@@ -55,7 +59,7 @@ pub struct Control<D> {
 impl<D: Driver> Control<D> {
     /// Does what has come due. It is called about once a second, and after an alarm.
     pub fn tend(&mut self) -> Result<(), Error> {
-        self.tend_moves().and(self.tend_space())
+        self.tend_heat().and(self.tend_moves()).and(self.tend_space())
     }
 
     /// Gives every reactor the catalog's view of these LUNs, and waits until all route by it.

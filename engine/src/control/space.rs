@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use spillway_config::format_size;
 
+use super::explain::Mode;
 use super::status::Reading;
 use super::{Control, Driver, EventKind};
 use crate::aggregate::SLAB_BYTES;
@@ -102,7 +103,7 @@ impl<D: Driver> Control<D> {
     }
 
     fn may_rebalance(&self) -> bool {
-        self.config.rebalance.enabled
+        self.mode() == Mode::On
     }
 
     fn report_changes(&mut self, id: VolumeId, reading: &Reading) -> Result<(), Error> {

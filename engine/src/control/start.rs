@@ -6,7 +6,7 @@ use std::sync::Arc;
 use spillway_config::Config;
 
 use super::crew::Site;
-use super::{Alarm, Control, Crew, Driver};
+use super::{Alarm, Control, Crew, Driver, Rebalancer};
 use crate::aggregate::{Aggregate, Context, Drive, VolumeLabel, new_uuid};
 use crate::catalog::{Catalog, Edit, Records};
 use crate::job::VolumeId;
@@ -122,6 +122,7 @@ impl Plan {
                 .map_err(|cause| crew.volume_error(id, format!("cannot be started: {cause}")))?;
         }
         let mut control = Control {
+            rebalancer: Rebalancer::new(&config.rebalance, crew.volumes.len()),
             crew,
             catalog,
             events: Default::default(),
@@ -137,6 +138,7 @@ impl Plan {
         };
         control.reconcile()?;
         control.apply_config()?;
+        control.watch_heat()?;
         Ok(control)
     }
 }

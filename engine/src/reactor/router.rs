@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use slab::Slab;
 use spillway_nvme::buffer::{Buffer, Pool};
 
+use crate::heat::Counter;
 use crate::job::{Advisory, Answer, Data, Job, Reply, Sender, Share, Task, VolumeId, Work};
 use crate::layout::Layout;
 use crate::stripe::Lane;
@@ -86,6 +87,8 @@ pub struct Router {
     pub requests: u64,
     /// Requests that a volume turned away because their data had moved.
     pub redirected: u64,
+    /// Absent if rebalancing is off.
+    pub heat: Option<Counter>,
 }
 
 impl Router {
@@ -103,6 +106,7 @@ impl Router {
             now,
             requests: 0,
             redirected: 0,
+            heat: None,
         }
     }
 
@@ -295,6 +299,9 @@ impl Port for Router {
         let well_formed = is_well_formed(&request);
         let Request { lun, operation, offset, length, buffer, tag } = request;
         if well_formed {
+            if let Some(heat) = self.heat.as_mut().filter(|_| operation != Operation::Flush) {
+                heat.note(offset, || self.routes.luns.get(&lun).map(|route| &*route.layout));
+            }
             let flight = self.launch(
                 Owner::Host { tag },
                 Work::Host(operation),

@@ -11,6 +11,8 @@ pub struct Latency {
     second_ends: Instant,
     /// The highest of each recent second, the latest first.
     peaks: [Duration; RECENT_SECONDS],
+    /// The highest since the volume last published its activity.
+    pub unreported_peak: Duration,
     pub jobs: u64,
     pub total: Duration,
 }
@@ -18,12 +20,20 @@ pub struct Latency {
 impl Latency {
     pub fn new(now: Instant) -> Self {
         let peaks = Default::default();
-        Self { start: now, second_ends: now + Duration::from_secs(1), peaks, jobs: 0, total: Duration::ZERO }
+        Self {
+            start: now,
+            second_ends: now + Duration::from_secs(1),
+            peaks,
+            unreported_peak: Duration::ZERO,
+            jobs: 0,
+            total: Duration::ZERO,
+        }
     }
 
     pub fn record(&mut self, waited: Duration, now: Instant) {
         self.age(now);
         self.peaks[0] = self.peaks[0].max(waited);
+        self.unreported_peak = self.unreported_peak.max(waited);
         self.jobs += 1;
         self.total += waited;
     }

@@ -178,13 +178,18 @@ impl Volume {
         )
     }
 
+    /// Whether the device has all the commands that it can take.
+    pub fn is_device_bound(&self) -> bool {
+        let disk = self.store.disk();
+        disk.outstanding() >= DEVICE_COMMANDS_MAX || disk.is_throttled()
+    }
+
     /// The oldest job that may start now.
     fn next_job(&self) -> Option<Job> {
         let (mut hosts, mut peers) = (self.from_hosts.borrow_mut(), self.from_peers.borrow_mut());
         let host = hosts.front().filter(|_| self.workers.host_jobs() < HOST_JOBS_MAX).map(|job| job.since);
         let peer = peers.front().map(|job| job.since);
-        let disk = self.store.disk();
-        if host.or(peer).is_none() || disk.outstanding() >= DEVICE_COMMANDS_MAX || disk.is_throttled() {
+        if host.or(peer).is_none() || self.is_device_bound() {
             return None;
         }
         if peer.is_some_and(|peer| host.is_none_or(|host| peer <= host)) {

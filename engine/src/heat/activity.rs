@@ -1,0 +1,177 @@
+//! What volumes say of their load, and the reactor tasks that say it and that keep the windows.
+//!
+//! An [`Activity`] is plain data with no clock reading in it, so it can as well come from another node.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_queue::ArrayQueue;
+use serde::{Deserialize, Serialize};
+use spillway_config::Rebalance;
+
+use super::Filters;
+use crate::BLOCK_BYTES;
+use crate::control::Alarm;
+use crate::job::VolumeId;
+use crate::task::Scheduler;
+use crate::volume::Volume;
+
+/// A report a second, but never so few in a window that one of them could decide it.
+const REPORTS_MIN: u32 = 5;
+/// A level covers this many reports, or a sixth of the window if that is less.
+const LEVEL_REPORTS_MAX: u32 = 5;
+/// Hosts are given this many times the length of a stall to catch up,
+const CATCH_UP_FACTOR: u32 = 3;
+/// up to this many windows.
+const CATCH_UP_WINDOWS_MAX: u32 = 10;
+/// Reports for each volume that can wait while management is busy. Then the oldest go.
+const UNREAD_MAX: usize = 64;
+
+/// One volume's report on the time since its last.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Activity {
+    pub volume: VolumeId,
+    pub period: Duration,
+    /// The highest queue latency of the last five seconds.
+    pub level: Duration,
+    /// Host jobs started, and their total time in the queue.
+    pub jobs: u64,
+    pub waited: Duration,
+    pub free_bytes: u64,
+    /// The device was taking no more commands.
+    pub device_bound: bool,
+    /// The reactor has lately stood still, so a queue may be no fault of the volume's.
+    pub after_stall: bool,
+}
+
+impl Activity {
+    pub fn rate(&self) -> f64 {
+        self.jobs as f64 / self.period.as_secs_f64()
+    }
+
+    /// The mean length of the queue, by Little's law.
+    pub fn backlog(&self) -> f64 {
+        self.waited.div_duration_f64(self.period)
+    }
+
+    pub fn mean_wait(&self) -> Duration {
+        self.waited.div_f64(self.jobs.max(1) as f64)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Message {
+    Activity(Activity),
+    /// The models are to swap. `early` if that is because the filter is crowded.
+    WindowEnd {
+        length: Duration,
+        early: bool,
+    },
+}
+
+/// Where the node's messages wait for its observer. Posting never blocks.
+pub struct Exchange(ArrayQueue<Message>);
+
+impl Exchange {
+    pub fn new(volumes: usize) -> Self {
+        Self(ArrayQueue::new((volumes + 1) * UNREAD_MAX))
+    }
+
+    pub fn post(&self, message: Message) {
+        self.0.force_push(message);
+    }
+
+    pub fn take(&self) -> Option<Message> {
+        self.0.pop()
+    }
+}
+
+pub fn reports_per_window(window: Duration) -> u32 {
+    (window.as_secs() as u32).max(REPORTS_MIN)
+}
+
+/// Ticks that all of a node's tasks share, so that a sleeping reactor wakes once for them all.
+struct Ticks {
+    interval: Duration,
+    due: Instant,
+    last: Instant,
+}
+
+impl Ticks {
+    fn new(origin: Instant, window: Duration) -> Self {
+        let interval = window / reports_per_window(window);
+        Self { interval, due: origin + interval, last: origin }
+    }
+
+    /// Returns the time since the last tick, and how late this one is.
+    async fn next(&mut self, scheduler: &Scheduler) -> (Duration, Duration) {
+        scheduler.sleep(self.due.saturating_duration_since(scheduler.now())).await;
+        let now = scheduler.now();
+        let late = now - self.due;
+        // After a stall, the next period is no sliver.
+        self.due +=
+            self.interval * (((late + self.interval / 2).as_nanos() / self.interval.as_nanos()) as u32 + 1);
+        (now - std::mem::replace(&mut self.last, now), late)
+    }
+}
+
+/// Publishes a volume's activity for as long as the volume lives.
+pub async fn publish(volume: Rc<Volume>, exchange: Arc<Exchange>, origin: Instant, window: Duration) {
+    let remembered = (reports_per_window(window) / 6).clamp(1, LEVEL_REPORTS_MAX) as usize;
+    let (mut ticks, mut peaks) =
+        (Ticks::new(origin, window), VecDeque::from(vec![Duration::ZERO; remembered]));
+    let (mut jobs, mut waited, mut caught_up) = (0, Duration::ZERO, origin);
+    loop {
+        let (period, late) = ticks.next(&volume.scheduler).await;
+        if late > ticks.interval / 2 {
+            caught_up =
+                caught_up.max(ticks.last + (period * CATCH_UP_FACTOR).min(window * CATCH_UP_WINDOWS_MAX));
+        }
+        let (mut latency, usage) = (volume.latency.borrow_mut(), volume.store.usage());
+        peaks.pop_front();
+        peaks.push_back(std::mem::take(&mut latency.unreported_peak).max(volume.backlog().1));
+        exchange.post(Message::Activity(Activity {
+            volume: volume.id,
+            period,
+            level: peaks.iter().copied().max().unwrap_or_default(),
+            jobs: latency.jobs - jobs,
+            waited: latency.total - waited,
+            free_bytes: usage.size.saturating_sub(usage.used) * BLOCK_BYTES,
+            device_bound: volume.is_device_bound(),
+            after_stall: ticks.last < caught_up,
+        }));
+        (jobs, waited) = (latency.jobs, latency.total);
+    }
+}
+
+/// Ends each window, on time or early, and paces the sampling. One volume of a node runs this.
+pub async fn keep_time(
+    scheduler: Rc<Scheduler>,
+    (exchange, filters): (Arc<Exchange>, Option<Arc<Filters>>),
+    origin: Instant,
+    settings: Rebalance,
+    alarm: Alarm,
+) {
+    let (mut ticks, mut length, mut counted) = (Ticks::new(origin, settings.window), Duration::ZERO, 0);
+    loop {
+        let (period, _) = ticks.next(&scheduler).await;
+        // The reports of this tick go first.
+        scheduler.yield_turn().await;
+        length += period;
+        let mut crowded = false;
+        if let Some(filters) = &filters {
+            let accesses = filters.filling().accesses();
+            filters.pace(accesses.checked_sub(counted).unwrap_or(accesses), period);
+            (counted, crowded) =
+                (accesses, filters.filling().occupied_percent() >= settings.early_swap_percent);
+        }
+        let on_time = length + ticks.interval / 2 >= settings.window;
+        if on_time || crowded {
+            exchange.post(Message::WindowEnd { length: std::mem::take(&mut length), early: !on_time });
+            counted = 0;
+            alarm();
+        }
+    }
+}

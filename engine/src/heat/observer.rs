@@ -1,0 +1,148 @@
+//! Fills one model from the volumes' reports while the last is acted on, and remembers across windows.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::time::Duration;
+
+use spillway_config::Rebalance;
+
+use super::activity::{Activity, reports_per_window};
+use super::filter::Filter;
+use super::model::{Model, Standing};
+use super::{Spot, ranges};
+use crate::job::{Share, VolumeId};
+use crate::layout::Layout;
+
+#[derive(Default)]
+struct History {
+    /// A whole window's, even if windows end early. Each says whether a move involved the volume.
+    reports: VecDeque<(Activity, bool)>,
+    /// In the model that is being filled.
+    level: Duration,
+    previous: Standing,
+}
+
+struct Departure {
+    share: Share,
+    range: Range<u64>,
+    from: VolumeId,
+    windows_ago: f64,
+}
+
+pub struct Observer {
+    settings: Rebalance,
+    volumes: BTreeMap<VolumeId, History>,
+    departures: Vec<Departure>,
+}
+
+impl Observer {
+    pub fn new(settings: Rebalance) -> Self {
+        Self { settings, volumes: BTreeMap::new(), departures: Vec::new() }
+    }
+
+    /// `moving` if data is being copied to or from the volume.
+    pub fn hear(&mut self, activity: Activity, moving: bool) {
+        let history = self.volumes.entry(activity.volume).or_default();
+        if history.reports.len() == reports_per_window(self.settings.window) as usize {
+            history.reports.pop_front();
+        }
+        history.reports.push_back((activity, moving));
+        history.level = history.level.max(activity.level);
+    }
+
+    /// Keeps a range from going straight back.
+    pub fn note_departure(&mut self, spot: &Spot) {
+        let (share, range, from) = (spot.share, spot.range.clone(), spot.volume);
+        self.departures.push(Departure { share, range, from, windows_ago: 0.0 });
+    }
+
+    /// Finishes the model of a window, but for its sites and the bytes in its spots, and starts the next.
+    pub fn swap<'a>(
+        &mut self,
+        length: Duration,
+        filter: Option<&Filter>,
+        luns: impl Iterator<Item = &'a Layout>,
+    ) -> Model {
+        let windows = length.div_duration_f64(self.settings.window).min(1.0);
+        self.departures.retain_mut(|departure| {
+            departure.windows_ago += windows;
+            departure.windows_ago < self.settings.cooldown_windows as f64
+        });
+        let volumes =
+            self.volumes.iter_mut().map(|(&id, history)| (id, history.close(&self.settings, windows)));
+        let mut model = Model { volumes: volumes.collect(), ..Model::default() };
+        if let Some(filter) = filter {
+            model.accesses = filter.accesses();
+            luns.for_each(|layout| self.survey(filter, layout, &mut model));
+        }
+        model
+    }
+
+    fn survey(&self, filter: &Filter, layout: &Layout, model: &mut Model) {
+        for parts in layout.parts.chunk_by(|a, b| a.lane == b.lane) {
+            let cells = ranges::survey(filter, layout, parts[0].lane);
+            for part in parts.iter().filter(|part| model.volumes.contains_key(&part.volume)) {
+                let whole = Spot::whole(layout, part, &cells);
+                if self.settings.return_home && whole.volume != whole.home && part.source.is_none() {
+                    model.strays.push(whole.clone());
+                }
+                model.spots.extend(whole.divide().into_iter().map(|spot| self.with_departures(spot)));
+            }
+        }
+    }
+
+    fn with_departures(&self, mut spot: Spot) -> Spot {
+        let overlaps = |departure: &&Departure| {
+            departure.share == spot.share
+                && departure.range.start < spot.range.end
+                && spot.range.start < departure.range.end
+        };
+        spot.left = self.departures.iter().filter(overlaps).map(|departure| departure.from).collect();
+        spot
+    }
+}
+
+impl History {
+    fn close(&mut self, settings: &Rebalance, windows: f64) -> Standing {
+        let has_backlog = |&(activity, moving): &(Activity, bool)| {
+            !moving
+                && !activity.after_stall
+                && activity.backlog() >= settings.min_backlog as f64
+                && activity.mean_wait() >= settings.healthy
+        };
+        let share = |reports: usize| reports as f64 / f64::from(reports_per_window(settings.window));
+        let needed = settings.persistence_percent as f64 / 100.0;
+        let persistence = share(self.reports.iter().filter(|report| has_backlog(report)).count());
+        let saturated = persistence >= needed && self.reports.back().is_some_and(has_backlog);
+        let moving = self.reports.back().is_some_and(|&(_, moving)| moving)
+            || share(self.reports.iter().filter(|(_, moving)| *moving).count()) > 1.0 - needed;
+
+        let (level, rate, previous) =
+            (std::mem::take(&mut self.level), self.median(Activity::rate), &self.previous);
+        let fall = previous.level.saturating_sub(level);
+        self.previous = Standing {
+            site: previous.site,
+            level,
+            wait: Duration::from_secs_f64(self.median(|activity| activity.mean_wait().as_secs_f64())),
+            backlog: self.median(Activity::backlog),
+            rate,
+            free_bytes: self.reports.back().map_or(0, |(activity, _)| activity.free_bytes),
+            persistence,
+            saturated,
+            device_bound: self.reports.iter().any(|(activity, _)| activity.device_bound),
+            moving,
+            hot_windows: if saturated && previous.saturated { previous.hot_windows + windows } else { 0.0 },
+            calm_windows: if saturated || moving { 0.0 } else { previous.calm_windows + windows },
+            improvement: if fall.is_zero() { 0.0 } else { fall.div_duration_f64(previous.level) },
+            // A volume that is at ease beyond its old limit has a different kind of load now.
+            capacity: if saturated { Some(rate) } else { previous.capacity.filter(|&old| rate < 1.1 * old) },
+        };
+        self.previous.clone()
+    }
+
+    fn median(&self, figure: impl Fn(&Activity) -> f64) -> f64 {
+        let mut figures: Vec<f64> = self.reports.iter().map(|(activity, _)| figure(activity)).collect();
+        figures.sort_by(f64::total_cmp);
+        figures.get(figures.len() / 2).copied().unwrap_or(0.0)
+    }
+}
