@@ -79,7 +79,7 @@ impl Default for Rebalance {
             min_backlog: 1,
             persistence_percent: 70,
             min_count: 32,
-            min_gain_percent: 10,
+            min_gain_percent: 15,
             integral_percent: 5,
             derivative_percent: 50,
             payback: Duration::from_mins(10),

@@ -7,6 +7,7 @@ mod lun;
 mod moving;
 mod offline;
 mod output;
+mod rebalance;
 mod serve;
 mod status;
 mod storage;
@@ -55,6 +56,9 @@ enum Command {
     /// Create, change, move and delete LUNs
     #[command(subcommand)]
     Lun(lun::Command),
+    /// See why hot data moves or stays, and pause or resume that
+    #[command(subcommand)]
+    Rebalance(rebalance::Command),
     /// Create and extend sets of volumes to stripe LUNs across
     #[command(subcommand)]
     StripeSet(storage::StripeSetCommand),
@@ -91,6 +95,7 @@ fn run(command: Command, location: &Location, output: Output) -> Outcome {
         Command::Status => status::status(&location.client()?, output),
         Command::Events => status::events(&location.client()?, output),
         Command::Lun(command) => command.run(&location.client()?, output),
+        Command::Rebalance(command) => command.run(&location.client()?, output),
         Command::StripeSet(command) => command.run(&location.client()?, output),
         Command::Volume(command) => command.run(&location.client()?, output),
         Command::Check => offline::check(location, output),

@@ -7,6 +7,7 @@ use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use spillway_config::{self as config, Placement};
+use spillway_engine::explain::Explanation;
 use spillway_engine::status::{LunStatus, Moves, StripeSetStatus, VolumeStatus};
 use spillway_engine::{Engine, Error, Event, LunUpdate, MoveSpec, Status};
 
@@ -32,6 +33,9 @@ pub(crate) fn routes(engine: Arc<Engine>, endpoints: Endpoints) -> Router {
         .route("/v1/luns/{name}", get(show_lun).patch(update_lun).delete(delete_lun))
         .route("/v1/luns/{name}/move", post(move_lun))
         .route("/v1/moves", get(moves))
+        .route("/v1/rebalance", get(explain))
+        .route("/v1/rebalance/pause", post(|node| pause_rebalancing(node, true)))
+        .route("/v1/rebalance/resume", post(|node| pause_rebalancing(node, false)))
         .route("/v1/stripe-sets", get(list_stripe_sets).post(create_stripe_set))
         .route("/v1/stripe-sets/{name}/volumes", post(extend_stripe_set))
         .route("/v1/volumes/{name}/grow", post(grow_volume))
@@ -120,6 +124,14 @@ async fn move_lun(node: Node, Name(name): Name, Body(spec): Body<MoveSpec>) -> A
 
 async fn moves(node: Node) -> Answer<Moves> {
     ask(node, |engine| Ok(engine.moves())).await
+}
+
+async fn explain(node: Node) -> Answer<Explanation> {
+    ask(node, |engine| Ok(engine.explain())).await
+}
+
+async fn pause_rebalancing(node: Node, paused: bool) -> Answer<Explanation> {
+    ask(node, move |engine| engine.pause_rebalancing(paused).map(|()| engine.explain())).await
 }
 
 async fn list_stripe_sets(node: Node) -> Answer<Vec<StripeSetStatus>> {

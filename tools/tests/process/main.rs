@@ -6,5 +6,6 @@ mod crash;
 mod failing_disk;
 mod footprint;
 mod linux;
+mod rebalance;
 mod serve;
 mod support;

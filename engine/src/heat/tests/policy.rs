@@ -14,6 +14,7 @@ use crate::job::VolumeId;
 const HOT: VolumeId = VolumeId(0);
 
 /// Volume 0 is saturated, with a LUN of `size` for each of `counts`. The others are idle.
+#[expect(clippy::cast_sign_loss, reason = "counts are not negative")]
 fn model(levels_us: &[u64], counts: &[f64], size: u64) -> Model {
     let volume = |(index, &level): (usize, &u64)| {
         let site = Site { device: (index, 0), reactor: 0, room_bytes: TIB };
