@@ -214,7 +214,7 @@ impl Router {
         match work {
             // Each lane's inode is absent between its stripes, so it can be given the whole range.
             Work::Host(Operation::Unmap { .. } | Operation::Probe) => {
-                if flight.lanes_done == if end <= stripe_end { 1 } else { layout.lanes() } {
+                if flight.lanes_done >= if end <= stripe_end { 1 } else { layout.lanes() } {
                     return self.land(number, data, Ok(Answer::Extent { mapped: false, end }));
                 }
                 lane = Lane((lane.0 + flight.lanes_done) % layout.lanes());

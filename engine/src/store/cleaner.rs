@@ -4,10 +4,13 @@
 //! log record, since the old copies stay until the point has settled, and no lock, since any newer
 //! write is in the active overlay and wins.
 
+use std::collections::BTreeSet;
+
 use zerocopy::FromBytes;
 
 use super::bitmap::{Bitmap, LONG_RUN_BLOCKS};
-use super::format::{BLOCK, BlockAddress, GROUP_BLOCKS, GROUP_FIXED_BLOCKS, InodeId, Owner, Pointer};
+use super::format::{BLOCK, BlockAddress, GROUP_BLOCKS, GROUP_FIXED_BLOCKS, InodeId, Owner, Pointer, span};
+use super::overlay::NODES_PER_BRANCH;
 use super::space::{HINTS_BYTES, hints_address};
 use super::{Fault, Store};
 
@@ -128,9 +131,15 @@ impl Store {
             sound.extend(share.iter().filter(|resident| resident.pointer.matches(page(resident))));
             self.scheduler.yield_turn().await;
         }
-        // Each moved block can dirty a leaf and the nodes above it. Half the room stays for hosts.
+        let distinct = |level| {
+            let nodes: BTreeSet<_> =
+                sound.iter().map(|resident| (resident.inode, resident.index / span(level))).collect();
+            nodes.len() as u64
+        };
         let count = sound.len() as u64;
-        let has_room = || self.spare_blocks(true) / 2 >= count * 9;
+        let needed = count + distinct(1) + NODES_PER_BRANCH * distinct(2);
+        // Half of the room stays for hosts.
+        let has_room = || self.spare_blocks(true) / 2 >= needed;
         if !has_room() || self.find_space(count).await.map(|()| !has_room())? {
             return Ok(false);
         }

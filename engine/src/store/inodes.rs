@@ -19,6 +19,8 @@ struct Inode {
     root: Pointer,
     /// Empty if the inode is free.
     descriptor: Vec<u8>,
+    /// The number of the consistency point that stores the descriptor.
+    stored_by: u64,
 }
 
 #[derive(Default)]
@@ -32,7 +34,7 @@ pub struct Inodes {
 impl Inodes {
     fn entry(&mut self, InodeId(id): InodeId) -> &mut Inode {
         let length = self.table.len().max(id as usize + 1);
-        self.table.resize(length, Inode { root: Pointer::ABSENT, descriptor: Vec::new() });
+        self.table.resize(length, Inode { root: Pointer::ABSENT, descriptor: Vec::new(), stored_by: 0 });
         &mut self.table[id as usize]
     }
 
@@ -87,8 +89,14 @@ impl Store {
             inodes.changed_blocks += (descriptor.len() / BLOCK) as u64 + 1 + u64::from(TABLE_HEIGHT);
             inodes.changed.insert(inode);
             inodes.entry(inode).descriptor = descriptor;
+            inodes.entry(inode).stored_by = self.points.next();
             self.points.note_change(self.scheduler.now());
         }
+    }
+
+    /// Whether the inode's descriptor is on the device as it is now.
+    pub fn is_described(&self, inode: InodeId) -> bool {
+        self.points.has_settled(self.map.borrow().inodes.table[inode.0 as usize].stored_by)
     }
 
     pub(super) async fn load_inodes(&self, root: &Root) -> Result<(), Fault> {

@@ -7,7 +7,12 @@ use std::ops::Range;
 
 use foldhash::{HashMap, HashMapExt};
 
-use super::format::{DATA_HEIGHT, FANOUT, InodeId, Kind, Pointer, span};
+use super::format::{DATA_HEIGHT, FANOUT, InodeId, Kind, Pointer, TABLE_HEIGHT, span};
+
+/// A branch is a node above leaves. Rewriting one rewrites those above it, and the inode table's.
+pub const NODES_PER_BRANCH: u64 = (DATA_HEIGHT - 1 + TABLE_HEIGHT) as u64;
+/// A fill rewrites the nodes along both of its edges.
+const NODES_PER_FILL: u64 = (2 * DATA_HEIGHT - 1 + TABLE_HEIGHT) as u64;
 
 /// An inode and a block index, packed so that keys sort by inode and then by index.
 type Key = u64;
@@ -109,7 +114,9 @@ impl Overlay {
 
     /// No fewer than the tree nodes that merging these changes writes, the tree of inode roots included.
     pub fn nodes(&self) -> u64 {
-        (self.leaves.len() + 7 * self.branches.len() + 12 * self.fills.len()) as u64
+        self.leaves.len() as u64
+            + NODES_PER_BRANCH * self.branches.len() as u64
+            + NODES_PER_FILL * self.fills.len() as u64
     }
 
     pub fn set(&mut self, inode: InodeId, index: u64, pointer: Pointer) {

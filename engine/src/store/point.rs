@@ -76,6 +76,15 @@ impl Points {
         }
     }
 
+    /// The number of the point that will store what changes now.
+    pub fn next(&self) -> u64 {
+        self.begun.get() + 1
+    }
+
+    pub fn has_settled(&self, number: u64) -> bool {
+        self.settled.get() >= number
+    }
+
     /// Attempts that have failed so far.
     pub fn failures(&self) -> u64 {
         self.failures.get()
@@ -101,7 +110,7 @@ impl Store {
     /// Waits for a consistency point that includes everything done so far.
     pub async fn checkpoint(&self) -> Result<(), Fault> {
         self.points.request();
-        self.await_point(self.points.begun.get() + 1).await
+        self.await_point(self.points.next()).await
     }
 
     /// As `checkpoint`, but starts no point if there is nothing new to store.
@@ -119,8 +128,8 @@ impl Store {
 
     async fn await_point(&self, number: u64) -> Result<(), Fault> {
         let (points, failures) = (&self.points, self.points.failures());
-        self.advanced.until(|| points.settled.get() >= number || points.failures() != failures).await;
-        if points.settled.get() >= number { Ok(()) } else { Err(Fault::Device) }
+        self.advanced.until(|| points.has_settled(number) || points.failures() != failures).await;
+        if points.has_settled(number) { Ok(()) } else { Err(Fault::Device) }
     }
 
     pub(super) async fn run_points(self: Rc<Self>) {

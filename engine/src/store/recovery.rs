@@ -1,7 +1,5 @@
 //! Opening a volume: the newest root, the inode table, and the log since. No inode's tree is read.
 
-use spillway_nvme::buffer::Buffer;
-
 use super::format::{
     self, BLOCK, BlockAddress, DATA_HEIGHT, Entry, GROUP_FIXED_BLOCKS, INODES_MAX, Placement, Position,
     RecordHeader, Root, span,
@@ -55,24 +53,18 @@ impl Store {
 
         let (records, end, durable) = self.follow_chain(root.log).await?;
         *self.log.borrow_mut() = Log::new(end, self.settings.seed);
-        let mut pages = self.scratch(VERIFY_BLOCKS * BLOCK);
-        let (mut batch, mut blocks) = (Vec::new(), 0);
+        let mut unflushed = Vec::new();
         for record in &records {
             for (entry, placements) in format::entries(&record.entries) {
                 self.hold_placements(entry, placements, record.sequence)?;
                 if record.sequence < durable {
                     self.replay(entry, placements);
-                    continue;
+                } else {
+                    unflushed.push((entry, placements));
                 }
-                if blocks + placements.len() > VERIFY_BLOCKS {
-                    self.replay_whole(&std::mem::take(&mut batch), &mut pages).await?;
-                    blocks = 0;
-                }
-                batch.push((entry, placements));
-                blocks += placements.len();
             }
         }
-        self.replay_whole(&batch, &mut pages).await?;
+        self.replay_while_whole(&unflushed).await?;
         self.map.borrow_mut().active.weight += records.len() as u64 * RECORD_WEIGHT;
         Ok(())
     }
@@ -157,19 +149,25 @@ impl Store {
         Ok(())
     }
 
-    /// Replays the entries whose data all reached the device.
-    async fn replay_whole(&self, batch: &[(&Entry, &[Placement])], pages: &mut Buffer) -> Result<(), Fault> {
-        let pointers: Vec<_> =
-            batch.iter().flat_map(|(_, placements)| *placements).map(|placed| placed.pointer()).collect();
-        self.fetch(&pointers, pages).await?;
-        let mut pages = pages.chunks_exact(BLOCK);
-        for (entry, placements) in batch {
-            let torn = placements
-                .iter()
-                .zip(&mut pages)
-                .filter(|(placed, page)| !placed.pointer().matches(page))
-                .count();
-            if torn == 0 {
+    /// Replays entries up to the first whose data did not all reach the device. Later ones may rest on it.
+    async fn replay_while_whole(&self, mut entries: &[(&Entry, &[Placement])]) -> Result<(), Fault> {
+        let mut buffer = self.scratch(VERIFY_BLOCKS * BLOCK);
+        while !entries.is_empty() {
+            let mut blocks = 0;
+            let count = entries.iter().take_while(|(_, placements)| {
+                blocks += placements.len();
+                blocks <= VERIFY_BLOCKS
+            });
+            let batch;
+            (batch, entries) = entries.split_at(count.count());
+            let pointers: Vec<_> =
+                batch.iter().flat_map(|(_, placements)| *placements).map(|placed| placed.pointer()).collect();
+            self.fetch(&pointers, &mut buffer).await?;
+            let mut pages = buffer.chunks_exact(BLOCK);
+            for (entry, placements) in batch {
+                if !placements.iter().zip(&mut pages).all(|(placed, page)| placed.pointer().matches(page)) {
+                    return Ok(());
+                }
                 self.replay(entry, placements);
             }
         }

@@ -141,7 +141,9 @@ impl Volume {
         if let Some(block) = rest_of_block {
             self.put_block(target, &range, block, Allowance::Reserve, desk).await?;
         } else {
-            let kind = if target.source.is_some() { Kind::Hole } else { Kind::Absent };
+            // While the device may say that the part is filling, a rebuilt catalog would fill absent blocks.
+            let may_fill = target.source.is_some() || !self.store.is_described(target.inode);
+            let kind = if may_fill { Kind::Hole } else { Kind::Absent };
             self.store
                 .clear(target.inode, blocks.clone(), kind)
                 .await

@@ -1,0 +1,388 @@
+//! The simulated node: the real reactors and control, stepped in a seeded order, killed and restarted.
+
+use std::cell::{RefCell, RefMut};
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use spillway_config::{Backing, Config};
+use uuid::Uuid;
+
+use super::device::{Faults, Fuse, SimulatedDevice, SimulatedRecords};
+use super::host::{Hosts, Window};
+use super::model::{Model, SECTOR};
+use crate::aggregate::{Aggregate, Drive};
+use crate::catalog::Catalog;
+use crate::control::{Control, Driver, Plan};
+use crate::offline::{check_aggregates, rebuild};
+use crate::reactor::placement::Cpu;
+use crate::reactor::{Links, Reactor};
+use crate::{CheckReport, Error, IoError, LunId, Operation, Port, Request, Status, TRANSFER_MAX_BYTES};
+
+pub const MIB: u64 = 1 << 20;
+const TEND_INTERVAL: Duration = Duration::from_secs(1);
+/// Whatever has not happened in this much simulated time never will.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct World {
+    pub reactors: Vec<Reactor>,
+    pub hosts: Hosts,
+    pub now: Instant,
+    fuse: Fuse,
+    random: fastrand::Rng,
+}
+
+impl World {
+    /// One turn of one reactor. Returns false once the node has died.
+    fn step(&mut self) -> bool {
+        let reactor = self.random.usize(..self.reactors.len());
+        let (reactor, now) = (&mut self.reactors[reactor], self.now);
+        self.hosts.submit_some(&mut reactor.router);
+        let worked = reactor.turn(|| now);
+        while let Some(completion) = reactor.router.completion() {
+            self.hosts.complete(completion, self.fuse.has_blown());
+        }
+        let is_due = |reactor: &Reactor| reactor.deadline().is_some_and(|at| at <= now);
+        let idle = !worked && !self.reactors.iter().any(is_due);
+        self.now += Duration::from_micros(self.random.u64(..if idle { 4000 } else { 40 }));
+        !self.fuse.has_blown()
+    }
+}
+
+#[derive(Clone)]
+pub struct Stepper(Rc<RefCell<World>>);
+
+impl Driver for Stepper {
+    fn receive<T>(&self, answer: &Receiver<T>, timeout: Duration) -> Option<T> {
+        let mut world = self.0.borrow_mut();
+        let deadline = world.now + timeout;
+        while !world.fuse.has_blown() && world.now < deadline {
+            if let Ok(value) = answer.try_recv() {
+                return Some(value);
+            }
+            world.step();
+        }
+        None
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Death {
+    Kill,
+    PowerLoss,
+}
+
+pub struct Node {
+    pub config: Config,
+    /// Of all aggregates, in order.
+    pub devices: Vec<SimulatedDevice>,
+    pub fuse: Fuse,
+    pub random: fastrand::Rng,
+    pub point_blocks: u64,
+    records: Arc<SimulatedRecords>,
+    world: Stepper,
+    control: Option<Control<Stepper>>,
+    alarm: Arc<AtomicBool>,
+    tended: Instant,
+    power_lost: bool,
+}
+
+impl Node {
+    /// `memory` devices stand for simulated ones. Hosts use the last `window_bytes` of each LUN.
+    pub fn new(yaml: &str, window_bytes: u64, seed: u64) -> Self {
+        let config = Config::parse(yaml.as_bytes(), Path::new("/simulated.yaml")).unwrap();
+        let (mut random, fuse, now) = (fastrand::Rng::with_seed(seed), Fuse::default(), Instant::now());
+        fuse.set(u64::MAX);
+        let device = |device: &spillway_config::Device| match device.backing {
+            Backing::Memory { size_bytes } => SimulatedDevice::new(size_bytes, &fuse, random.u64(..)),
+            Backing::Path { .. } => panic!("the simulator has no files"),
+        };
+        let devices = config.aggregates.iter().flat_map(|aggregate| &aggregate.devices).map(device).collect();
+        let window = |(id, lun): (u32, &spillway_config::Lun)| {
+            let start = lun.size_bytes.saturating_sub(window_bytes) / MIB * MIB;
+            Window {
+                id: LunId(id),
+                start,
+                model: Model::new(id.into(), (lun.size_bytes - start) / SECTOR),
+                moved: false,
+            }
+        };
+        let hosts = Hosts::new((1..).zip(&config.luns).map(window).collect(), random.u64(..));
+        let world = World { reactors: Vec::new(), hosts, now, fuse: fuse.clone(), random: random.fork() };
+        Self {
+            config,
+            devices,
+            records: Arc::new(SimulatedRecords { records: Default::default(), fuse: fuse.clone() }),
+            fuse,
+            point_blocks: random.choice([48, 300, 2000]).unwrap(),
+            random,
+            world: Stepper(Rc::new(RefCell::new(world))),
+            control: None,
+            alarm: Arc::default(),
+            tended: now,
+            power_lost: false,
+        }
+    }
+
+    /// A node that has been formatted and is serving.
+    pub fn started(yaml: &str, window_bytes: u64, seed: u64) -> Self {
+        let mut node = Self::new(yaml, window_bytes, seed);
+        node.start().unwrap();
+        node
+    }
+
+    pub fn world(&self) -> RefMut<'_, World> {
+        self.world.0.borrow_mut()
+    }
+
+    pub fn hosts(&self) -> RefMut<'_, Hosts> {
+        RefMut::map(self.world(), |world| &mut world.hosts)
+    }
+
+    pub fn control(&mut self) -> &mut Control<Stepper> {
+        self.control.as_mut().expect("the node is running")
+    }
+
+    pub fn set_faults(&self, faults: Faults) {
+        self.devices.iter().for_each(|device| device.medium().faults = faults);
+    }
+
+    fn drives(&self) -> Vec<Vec<Drive>> {
+        let mut devices = (0..)
+            .zip(&self.devices)
+            .map(|(index, device)| Drive::new(format!("device{index}"), Arc::new(device.clone())));
+        self.config
+            .aggregates
+            .iter()
+            .map(|aggregate| devices.by_ref().take(aggregate.devices.len()).collect())
+            .collect()
+    }
+
+    pub fn start(&mut self) -> Result<(), Error> {
+        let cpus: Vec<_> =
+            (0..self.random.usize(1..=3)).map(|id| Cpu { id, numa_node: None, is_sibling: false }).collect();
+        let mut plan = Plan::prepare(
+            &self.config,
+            self.records.clone(),
+            self.drives(),
+            &cpus,
+            false,
+            self.random.fork(),
+        )?;
+        self.devices.iter().for_each(|device| device.medium().is_new = false);
+        for blueprint in &mut plan.blueprints {
+            (blueprint.store.point_blocks, blueprint.store.cache_bytes) = (self.point_blocks, 1);
+        }
+        let (links, now) = (Links::mesh(plan.cores.len()).unwrap(), self.world().now);
+        let doors = links.iter().map(|links| links.door.clone()).collect();
+        self.world().reactors =
+            links.into_iter().map(|links| Reactor::new(links, plan.sites(), now).unwrap()).collect();
+        let alarm = self.alarm.clone();
+        self.control =
+            Some(plan.start(doors, self.world.clone(), Arc::new(move || alarm.store(true, Relaxed)))?);
+        Ok(())
+    }
+
+    pub fn crash(&mut self, death: Death) {
+        self.note_moves();
+        self.control = None;
+        self.world().reactors.clear();
+        self.hosts().disconnect();
+        if death == Death::PowerLoss {
+            self.devices.iter().for_each(|device| device.medium().lose_power());
+            self.power_lost = true;
+        }
+        self.fuse.set(u64::MAX);
+    }
+
+    pub fn random_death(&mut self) -> Death {
+        if self.random.bool() { Death::Kill } else { Death::PowerLoss }
+    }
+
+    /// Crashes, starts again, and checks every sector.
+    pub fn restart(&mut self, death: Death) {
+        self.crash(death);
+        self.start().unwrap();
+        self.verify().unwrap();
+    }
+
+    fn note_moves(&mut self) {
+        let Some(control) = &self.control else { return };
+        for layout in control
+            .catalog
+            .luns
+            .values()
+            .filter(|layout| layout.parts.iter().any(|part| part.source.is_some()))
+        {
+            self.world
+                .0
+                .borrow_mut()
+                .hosts
+                .windows
+                .iter_mut()
+                .for_each(|window| window.moved |= window.id == layout.lun().id);
+        }
+    }
+
+    /// Runs hosts and management until `done`. Returns false if the node dies first.
+    pub fn run_until(&mut self, mut done: impl FnMut(&mut Self) -> bool) -> bool {
+        let deadline = self.world().now + PATIENCE;
+        while !done(self) {
+            let now = self.world().now;
+            assert!(now < deadline, "the node is stuck");
+            if self.alarm.swap(false, Relaxed) || now >= self.tended + TEND_INTERVAL {
+                self.tended = now;
+                self.note_moves();
+                let tended = self.control().tend();
+                self.excuse(tended);
+            }
+            if !self.world().step() {
+                return false;
+            }
+        }
+        !self.fuse.has_blown()
+    }
+
+    /// Management may fail only when the node is dying, or its devices are failing or full.
+    pub fn excuse<T>(&self, result: Result<T, Error>) -> Option<T> {
+        let habits = self.hosts().habits;
+        let is_excused = |error: &Error| {
+            self.fuse.has_blown() || habits.may_fail || habits.may_fill && matches!(error, Error::Conflict(_))
+        };
+        result.inspect_err(|error| assert!(is_excused(error), "{error}")).ok()
+    }
+
+    pub fn run_for(&mut self, duration: Duration) -> bool {
+        let end = self.world().now + duration;
+        self.run_until(|node| node.world().now >= end)
+    }
+
+    /// Lets hosts complete this many more requests.
+    pub fn run_requests(&mut self, count: u64) -> bool {
+        let end = self.hosts().tally.completed + count;
+        self.run_until(|node| node.hosts().tally.completed >= end)
+    }
+
+    /// Stops the hosts, and waits for their requests and for all moves.
+    pub fn quiesce(&mut self) -> bool {
+        self.hosts().habits.depth = 0;
+        self.run_until(|node| node.hosts().is_idle() && node.control().moves().active.is_empty())
+    }
+
+    pub fn status(&mut self) -> Status {
+        self.control().crew.settle();
+        self.control().status().unwrap()
+    }
+
+    /// A request that the model knows nothing of. Returns the buffer's contents.
+    pub fn request(
+        &mut self,
+        id: LunId,
+        operation: Operation,
+        offset: u64,
+        length: u64,
+        data: &[u8],
+    ) -> Result<Vec<u8>, IoError> {
+        let tag = self.hosts().tick();
+        {
+            let port = &mut self.world().reactors[0].router;
+            let bytes = if operation == Operation::Read { length as usize } else { data.len() };
+            let mut buffer = port.buffer(offset, bytes).filter(|_| bytes > 0);
+            buffer.iter_mut().for_each(|buffer| buffer[..data.len()].copy_from_slice(data));
+            let lun = port.table().get(id).unwrap().key;
+            port.submit(Request { lun, operation, offset, length, buffer, tag }).unwrap();
+        }
+        self.run_until(|node| node.hosts().foreign.contains_key(&tag));
+        let completion = self.hosts().foreign.remove(&tag).ok_or(IoError::Device)?;
+        completion.result.map(|_| completion.buffer.map(|buffer| buffer.to_vec()).unwrap_or_default())
+    }
+
+    /// One request of a window that the model follows, run to its end.
+    pub fn perform(&mut self, window: usize, operation: Operation, sectors: std::ops::Range<u64>) {
+        {
+            let World { reactors, hosts, .. } = &mut *self.world();
+            hosts.submit(&mut reactors[0].router, window, operation, sectors);
+        }
+        self.run_until(|node| node.hosts().is_idle());
+    }
+
+    /// Writes all of a window.
+    pub fn fill(&mut self, window: usize) {
+        let (sectors, step) = (self.hosts().windows[window].model.sectors(), MIB / 4 / SECTOR);
+        (0..sectors).step_by(step as usize).for_each(|start| {
+            self.perform(window, Operation::Write { fua: false }, start..sectors.min(start + step))
+        });
+    }
+
+    /// Reads every window whole, just after a start, and holds it to the promises.
+    pub fn verify(&mut self) -> Result<(), IoError> {
+        let windows: Vec<_> = self
+            .hosts()
+            .windows
+            .iter()
+            .map(|window| (window.id, window.start, window.model.sectors() * SECTOR))
+            .collect();
+        let mut contents = Vec::new();
+        for (id, start, bytes) in windows {
+            let mut all = Vec::new();
+            for done in (0..bytes).step_by(TRANSFER_MAX_BYTES as usize) {
+                all.extend(self.request(
+                    id,
+                    Operation::Read,
+                    start + done,
+                    TRANSFER_MAX_BYTES.min(bytes - done),
+                    &[],
+                )?);
+            }
+            contents.push(all);
+        }
+        let power_lost = std::mem::take(&mut self.power_lost);
+        for (window, bytes) in self.hosts().windows.iter_mut().zip(contents) {
+            window.model.check_restart(&bytes, power_lost, std::mem::take(&mut window.moved));
+        }
+        Ok(())
+    }
+
+    fn inspect(&self) -> Vec<Aggregate> {
+        let inspect = |(wanted, drives): (&spillway_config::Aggregate, _)| {
+            Aggregate::inspect(&wanted.name, drives).unwrap().unwrap()
+        };
+        self.config.aggregates.iter().zip(self.drives()).map(inspect).collect()
+    }
+
+    /// `spillway check`, on a node that is down.
+    pub fn check(&self) -> CheckReport {
+        check_aggregates(&self.config, &self.inspect(), Catalog::load(self.records.clone(), Uuid::nil()))
+            .unwrap()
+    }
+
+    pub fn assert_sound(&self) {
+        let report = self.check();
+        assert!(report.sound, "{report:#?}");
+    }
+
+    pub fn lose_catalog(&self) {
+        self.records.records.lock().unwrap().clear();
+    }
+
+    /// `spillway recover`, on a node that is down.
+    pub fn recover(&self) {
+        rebuild(&self.config, &self.inspect(), self.records.clone()).unwrap();
+    }
+
+    /// Deletes every LUN, and asserts that this gives all space back.
+    pub fn assert_nothing_leaks(&mut self) {
+        for lun in self.status().luns {
+            self.control().delete_lun(&lun.name).unwrap();
+        }
+        self.status();
+        self.crash(Death::Kill);
+        let report = self.check();
+        assert!(report.sound && report.volumes.iter().all(|volume| volume.data_blocks == 0), "{report:#?}");
+        // What stays is the space tree, and the descriptor of the inode for reminders.
+        assert!(report.volumes.iter().all(|volume| volume.metadata_blocks <= 8), "{report:#?}");
+    }
+}
