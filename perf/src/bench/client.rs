@@ -102,10 +102,8 @@ impl Client {
             ),
             Self::SpdkNvmePerf => {
                 let (host, port) = (address.ip(), address.port());
-                command.args([
-                    "-r",
-                    &format!("trtype:TCP adrfam:IPv4 traddr:{host} trsvcid:{port} subnqn:{NQN}"),
-                ]);
+                let names = format!("subnqn:{NQN} hostnqn:{NQN}-host");
+                command.args(["-r", &format!("trtype:TCP adrfam:IPv4 traddr:{host} trsvcid:{port} {names}")]);
                 let percentiles = if depth == 1 { "-L" } else { "" };
                 format!(
                     "--no-huge -s 512 -c [{}] -o {block} -q {depth} -w {pattern} {percentiles}",
