@@ -12,7 +12,7 @@ use spillway_engine::{Engine, LunKey, Notes};
 use super::Error;
 use crate::net::{self, Limits, Listener, Service};
 use crate::reservation::{self, Reservations};
-use crate::{nvme, nvme_tcp};
+use crate::{iscsi, nvme, nvme_tcp};
 
 /// Descriptors for all but connections: devices, rings, the catalog and the API.
 const OTHER_FILES: u64 = 256;
@@ -34,6 +34,7 @@ pub struct Endpoint {
 
 /// Front ends that have their ports and secrets, and do not serve yet.
 pub(super) struct FrontEnds {
+    iscsi: Option<Bound<iscsi::Credentials>>,
     nvme_tcp: Option<Bound<nvme::Credentials>>,
 }
 
@@ -66,8 +67,9 @@ impl<Credentials> Bound<Credentials> {
 
 impl FrontEnds {
     pub fn bind(config: &Config) -> Result<Self, Error> {
-        let dh_chap = nvme_credentials(config)?;
+        let (chap, dh_chap) = (iscsi_credentials(config)?, nvme_credentials(config)?);
         Ok(Self {
+            iscsi: config.iscsi.as_ref().map(|on| Bound::new(&on.name, &on.listen, chap)).transpose()?,
             nvme_tcp: config
                 .nvme_tcp
                 .as_ref()
@@ -79,6 +81,11 @@ impl FrontEnds {
     pub fn attach(self, engine: &Engine) -> Result<Endpoints, Error> {
         let reservations = Reservations::open(engine.notes(), &engine.table()).map_err(Error::FrontEnds)?;
         let mut listeners = Vec::new();
+        let iscsi = self.iscsi.map(|bound| {
+            bound.serve(&mut listeners, |name, addresses, credentials| {
+                iscsi::Target::new(iscsi::Settings { name, addresses, credentials }, reservations.clone())
+            })
+        });
         let nvme_tcp = self.nvme_tcp.map(|bound| {
             bound.serve(&mut listeners, |name, addresses, credentials| {
                 nvme_tcp::Target::new(nvme::Settings { name, addresses, credentials }, reservations.clone())
@@ -89,7 +96,7 @@ impl FrontEnds {
         for (reactor, sockets) in shares.into_iter().enumerate().rev() {
             engine.attach(reactor, Box::new(|| Ok(Box::new(sockets))))?;
         }
-        Ok(Endpoints { iscsi: None, nvme_tcp })
+        Ok(Endpoints { iscsi, nvme_tcp })
     }
 }
 
@@ -120,7 +127,24 @@ fn limits() -> Limits {
 
 /// Reads every secret that the configuration names, as a start would.
 pub fn check_secrets(config: &Config) -> Result<(), Error> {
-    nvme_credentials(config).map(drop)
+    iscsi_credentials(config).and(nvme_credentials(config)).map(drop)
+}
+
+fn iscsi_credentials(config: &Config) -> Result<Vec<iscsi::Credentials>, Error> {
+    let refused = |error: iscsi::SecretError| Error::Secret(error.into());
+    let mut credentials = Vec::new();
+    for auth in config.iscsi.iter().flat_map(|iscsi| &iscsi.auth) {
+        let secret = iscsi::Secret::read(&auth.secret_file).map_err(refused)?;
+        let target_secret = auth.target_secret_file.as_deref().map(|path| secret.read_counterpart(path));
+        let target_secret = target_secret.transpose().map_err(refused)?;
+        credentials.push(iscsi::Credentials {
+            host: auth.host.clone(),
+            user: auth.user.clone(),
+            secret,
+            target: target_secret.map(|secret| (auth.target_user.clone(), secret)),
+        });
+    }
+    Ok(credentials)
 }
 
 fn nvme_credentials(config: &Config) -> Result<Vec<nvme::Credentials>, Error> {

@@ -1,0 +1,321 @@
+//! One initiator's view of the target: the LUNs that it may see, and what it has yet to be told.
+//!
+//! A LUN whose `hosts` do not admit the initiator is absent here, so no command can reach or reveal it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use spillway_engine::{IoError, Lun, LunKey, Table};
+
+use super::attention::{Attention, Attentions, LUNS_CHANGED};
+use super::commands::{self, Access, Call};
+use super::copy::CopyRecord;
+use super::mode::Modes;
+use super::server::Event;
+use super::{Cdb, Failure, LunField, Plan, Sense, Server, Work, inquiry, primary};
+use crate::net::Handle;
+use crate::reservation::{self, Fence, HostId, Mailbox, Member, Notice, Rights};
+
+pub(super) struct Unit {
+    pub lun: Arc<Lun>,
+    pub modes: Modes,
+    attentions: Attentions,
+}
+
+/// Another initiator's demand that this one's tasks end. The transport holds `fence` until they have.
+pub struct Abort {
+    pub luns: Arc<[LunKey]>,
+    pub fence: Fence,
+    /// A cold reset reached one of this initiator's LUNs, so its session ends too.
+    pub is_power_cycled: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reset {
+    Lun(LunKey),
+    /// Like `Cold`, it reaches only the LUNs that its initiator may see.
+    Warm,
+    Cold,
+}
+
+/// An I_T nexus.
+pub struct Nexus {
+    pub(super) server: Arc<Server>,
+    pub(super) member: Member,
+    /// In order of ID.
+    pub(super) units: Vec<Unit>,
+    pub(super) copies: Vec<CopyRecord>,
+    pub(super) have_luns_changed: bool,
+    name: String,
+    address: IpAddr,
+    mailbox: Arc<Mailbox<Event>>,
+    table_epoch: u64,
+}
+
+impl Nexus {
+    /// `name` is in lower case. `handle` is woken whenever [`Self::refresh`] has something to do.
+    pub fn new(
+        server: Arc<Server>,
+        name: String,
+        isid: [u8; 6],
+        address: IpAddr,
+        handle: Handle,
+        table: &Table,
+    ) -> Self {
+        let mailbox = Arc::new(Mailbox::new(handle.clone()));
+        server.join(mailbox.clone());
+        let mut nexus = Self {
+            member: server.reservations.join(HostId::Iscsi { name: name.clone(), isid }, handle),
+            server,
+            units: Vec::new(),
+            copies: Vec::new(),
+            have_luns_changed: false,
+            name,
+            address,
+            mailbox,
+            table_epoch: 0,
+        };
+        nexus.adopt(table);
+        nexus.have_luns_changed = false;
+        nexus
+    }
+
+    /// Catches up with the table and with other initiators. Call it before each batch of commands.
+    #[inline]
+    pub fn refresh(&mut self, table: &Table) -> Vec<Abort> {
+        if table.epoch() != self.table_epoch {
+            self.adopt(table);
+        }
+        let mut aborts = Vec::new();
+        for event in self.mailbox.take() {
+            aborts.extend(self.handle_event(event));
+        }
+        for (lun, event) in self.member.take_events() {
+            aborts.extend(self.handle_reservation_event(lun, event));
+        }
+        aborts
+    }
+
+    #[cold]
+    fn adopt(&mut self, table: &Table) {
+        let old = std::mem::take(&mut self.units);
+        let is_visible =
+            |lun: &&Arc<Lun>| LunField::new(lun.id).is_some() && lun.hosts.admit(&self.name, self.address);
+        for lun in table.luns().iter().filter(is_visible) {
+            let known = old.binary_search_by_key(&lun.id, |unit| unit.lun.id).ok().map(|index| &old[index]);
+            let unit = match known.filter(|unit| unit.lun.key == lun.key) {
+                Some(unit) => unit.successor(lun),
+                None => {
+                    self.have_luns_changed = true;
+                    let mut attentions = Attentions::default();
+                    attentions.raise(Attention::PowerOn);
+                    Unit { lun: lun.clone(), modes: self.server.modes(lun.key), attentions }
+                }
+            };
+            self.units.push(unit);
+        }
+        self.have_luns_changed |= self.units.len() != old.len();
+        self.table_epoch = table.epoch();
+    }
+
+    #[cold]
+    fn handle_event(&mut self, event: Event) -> Option<Abort> {
+        match event {
+            Event::Modes(lun) => {
+                let modes = self.server.modes(lun);
+                let unit = self.unit_mut(lun)?;
+                unit.modes = modes;
+                unit.attentions.raise(Attention::ModesChanged);
+                None
+            }
+            Event::Abort { luns, reset, fence } => {
+                if let Some(cause) = reset {
+                    self.note_reset(&luns, cause);
+                }
+                let is_power_cycled =
+                    reset == Some(Attention::PowerOn) && luns.iter().any(|&lun| self.unit(lun).is_some());
+                Some(Abort { luns, fence, is_power_cycled })
+            }
+        }
+    }
+
+    #[cold]
+    fn handle_reservation_event(&mut self, lun: LunKey, event: reservation::Event) -> Option<Abort> {
+        let attention = match event {
+            reservation::Event::Abort(fence) => {
+                return Some(Abort { luns: Arc::new([lun]), fence, is_power_cycled: false });
+            }
+            reservation::Event::Notice(Notice::RegistrationPreempted) => Attention::RegistrationsPreempted,
+            reservation::Event::Notice(Notice::ReservationReleased) => Attention::ReservationsReleased,
+            reservation::Event::Notice(Notice::ReservationPreempted) => Attention::ReservationsPreempted,
+        };
+        self.unit_mut(lun)?.attentions.raise(attention);
+        None
+    }
+
+    fn note_reset(&mut self, luns: &[LunKey], cause: Attention) {
+        for unit in self.units.iter_mut().filter(|unit| luns.binary_search(&unit.lun.key).is_ok()) {
+            unit.modes = self.server.modes(unit.lun.key);
+            unit.attentions.raise(cause);
+        }
+    }
+
+    #[inline]
+    fn find(&self, lun: LunField) -> Option<usize> {
+        let id = lun.id()?;
+        self.units.binary_search_by_key(&id, |unit| unit.lun.id).ok()
+    }
+
+    fn unit(&self, lun: LunKey) -> Option<&Unit> {
+        self.units.iter().find(|unit| unit.lun.key == lun)
+    }
+
+    fn unit_mut(&mut self, lun: LunKey) -> Option<&mut Unit> {
+        self.units.iter_mut().find(|unit| unit.lun.key == lun)
+    }
+
+    /// The LUN that a field names, if this initiator may see it.
+    #[inline]
+    pub fn key(&self, lun: LunField) -> Option<LunKey> {
+        self.find(lun).map(|index| self.units[index].lun.key)
+    }
+
+    /// Decides what a command does. `offered_bytes` is how much data the initiator has for it.
+    #[inline]
+    pub fn plan(&mut self, lun: LunField, cdb: &Cdb, offered_bytes: u32) -> Plan {
+        let plan =
+            self.try_plan(lun, cdb, offered_bytes).unwrap_or_else(|failure| Work::Fail(failure).into());
+        if plan.data_out_bytes <= offered_bytes {
+            return plan;
+        }
+        Plan { work: Work::Fail(Sense::INVALID_FIELD_IN_COMMAND_UNIT.into()), data_out_bytes: 0, ..plan }
+    }
+
+    #[inline]
+    fn try_plan(&mut self, lun: LunField, cdb: &Cdb, offered_bytes: u32) -> Result<Plan, Failure> {
+        let index = self.find(lun);
+        // These three work on any LUN, even an absent one, whatever waits or is reserved.
+        match cdb.opcode() {
+            commands::INQUIRY => {
+                return inquiry::inquiry(self, index.map(|index| &*self.units[index].lun), cdb);
+            }
+            commands::REPORT_LUNS => return primary::report_luns(self, cdb),
+            commands::REQUEST_SENSE => {
+                let sense = index.map_or(Some(Sense::LUN_NOT_SUPPORTED), |index| self.take_attention(index));
+                return Ok(primary::request_sense(sense.unwrap_or(Sense::NONE), cdb));
+            }
+            _ => {}
+        }
+        let index = index.ok_or(Sense::LUN_NOT_SUPPORTED)?;
+        if let Some(attention) = self.take_attention(index) {
+            return Err(attention.into());
+        }
+        let (access, handler) = commands::find(cdb)?;
+        let unit = &self.units[index];
+        unit.permit(access, self.member.rights(unit.lun.key))?;
+        handler(&Call { nexus: self, lun: &unit.lun, modes: unit.modes, cdb, offered_bytes })
+    }
+
+    #[inline]
+    fn take_attention(&mut self, index: usize) -> Option<Sense> {
+        let attention = self.units[index].attentions.take();
+        attention.or_else(|| std::mem::take(&mut self.have_luns_changed).then_some(LUNS_CHANGED))
+    }
+
+    /// Checks again that a write may go ahead, since it may have waited for its data or its turn.
+    #[inline]
+    pub fn confirm_write(&mut self, field: LunField, lun: LunKey) -> Result<(), Failure> {
+        let unit = self.find(field).map(|index| &self.units[index]).filter(|unit| unit.lun.key == lun);
+        unit.ok_or(Sense::LUN_NOT_SUPPORTED)?.permit(Access::Write, self.member.rights(lun))
+    }
+
+    pub(super) fn permit_write(&mut self, lun: LunKey) -> Result<(), Failure> {
+        self.permit(lun, Access::Write)
+    }
+
+    pub(super) fn permit(&mut self, lun: LunKey, access: Access) -> Result<(), Failure> {
+        let rights = self.member.rights(lun);
+        self.unit(lun).ok_or(Sense::LUN_NOT_SUPPORTED)?.permit(access, rights)
+    }
+
+    pub(super) fn modes(&self, lun: LunKey) -> Modes {
+        self.unit(lun).map(|unit| unit.modes).unwrap_or_default()
+    }
+
+    pub(super) fn set_modes(&mut self, table: &Table, lun: LunKey, modes: Modes) {
+        if let Some(unit) = self.unit_mut(lun).filter(|unit| unit.modes != modes) {
+            unit.modes = modes;
+            self.server.set_modes(&self.mailbox, table, lun, modes);
+        }
+    }
+
+    /// How an engine error on `lun` is reported.
+    #[cold]
+    pub fn failure(&self, lun: LunKey, error: IoError) -> Failure {
+        self.unit(lun)
+            .map_or(Sense::LUN_NOT_SUPPORTED, |unit| Sense::of_error(error, unit.lun.sector_bytes))
+            .into()
+    }
+
+    /// Sense data in the format that the LUN's modes ask for.
+    pub fn sense_data(&self, lun: Option<LunKey>, sense: Sense) -> Vec<u8> {
+        sense.encode(lun.is_some_and(|lun| self.modes(lun).descriptor_sense))
+    }
+
+    /// CLEAR TASK SET, for the other initiators' tasks. They hold `fence` until those have ended.
+    pub fn clear_task_set(&self, lun: LunKey, fence: Fence) {
+        self.server.abort(&self.mailbox, Arc::new([lun]), None, fence);
+    }
+
+    /// This initiator's own tasks are the transport's to abort. The others hold `fence` until theirs end.
+    pub fn reset(&mut self, reset: Reset, fence: Fence) {
+        let (lun, cause) = match reset {
+            Reset::Lun(lun) => (Some(lun), Attention::LunReset),
+            Reset::Warm => (None, Attention::TargetReset),
+            Reset::Cold => (None, Attention::PowerOn),
+        };
+        let keys = self.units.iter().map(|unit| unit.lun.key);
+        let mut luns: Vec<LunKey> = keys.filter(|&key| lun.is_none_or(|lun| lun == key)).collect();
+        luns.sort_unstable();
+        self.server.abort(&self.mailbox, luns.as_slice().into(), Some(cause), fence);
+        self.note_reset(&luns, cause);
+    }
+}
+
+impl Drop for Nexus {
+    fn drop(&mut self) {
+        self.server.leave(&self.mailbox);
+    }
+}
+
+impl Unit {
+    fn successor(&self, lun: &Arc<Lun>) -> Self {
+        let mut attentions = self.attentions;
+        for (has_changed, attention) in [
+            (lun.size_bytes != self.lun.size_bytes, Attention::CapacityChanged),
+            (lun.read_only != self.lun.read_only, Attention::ModesChanged),
+            (lun.space_warnings > self.lun.space_warnings, Attention::SoftThresholdReached),
+        ] {
+            if has_changed {
+                attentions.raise(attention);
+            }
+        }
+        Self { lun: lun.clone(), modes: self.modes, attentions }
+    }
+
+    #[inline]
+    fn permit(&self, access: Access, rights: Rights) -> Result<(), Failure> {
+        let needed = match access {
+            Access::Always => Rights::Excluded,
+            Access::Status => Rights::NoData,
+            Access::Read => Rights::Read,
+            Access::Control | Access::Write => Rights::Full,
+        };
+        match access {
+            _ if rights < needed => Err(Failure::ReservationConflict),
+            Access::Write if self.lun.read_only => Err(Sense::WRITE_PROTECTED.into()),
+            Access::Write if self.modes.write_protect => Err(Sense::SOFTWARE_WRITE_PROTECTED.into()),
+            _ => Ok(()),
+        }
+    }
+}
