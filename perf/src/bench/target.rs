@@ -186,6 +186,8 @@ impl Target {
         fs::write(self.folder.path().join("spdk.json"), configuration.to_string())?;
         let core = rig.cores()?.target;
         let mut command = Command::new(rig.spdk_program(program)?);
+        // Tracing would leave a file in /dev/shm behind every killed target.
+        command.args(["--num-trace-entries", "0"]);
         command.args([
             "--no-huge",
             "--no-pci",
