@@ -6,6 +6,7 @@ mod crash;
 mod failing_disk;
 mod footprint;
 mod linux;
+mod nvme;
 mod rebalance;
 mod serve;
 mod support;

@@ -1,5 +1,6 @@
 //! What the process-level tests share: a node, the programs that talk to it, and the guest.
 
+mod capture;
 mod guest;
 mod load;
 mod node;
@@ -7,6 +8,7 @@ mod program;
 
 use std::time::{Duration, Instant};
 
+pub use capture::Capture;
 pub use guest::{Guest, in_private_network};
 pub use load::verifying_load;
 pub use node::{IQN, NQN, Node, ONE_LUN};
