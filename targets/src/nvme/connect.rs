@@ -86,7 +86,8 @@ fn open(
         let reason = format!("a queue has 2 to {QUEUE_ENTRIES_MAX} entries");
         return Err(Refusal::in_command(offset_of!(Connect, sqsize), reason));
     }
-    let host = text(&data.hostnqn).filter(|name| (1..=NQN_MAX_BYTES).contains(&name.len()));
+    // SPDK's tools send an empty name unless given one. No list of hosts names such a host.
+    let host = text(&data.hostnqn).filter(|name| name.len() <= NQN_MAX_BYTES);
     let host = host.ok_or(Refusal::in_data(offset_of!(ConnectData, hostnqn), "its host NQN is not one"))?;
     let kind = match text(&data.subnqn).unwrap_or_default() {
         DISCOVERY_NQN => Kind::Discovery,

@@ -43,6 +43,13 @@ fn a_host_sees_only_the_luns_that_admit_it_and_loses_them_live() {
 }
 
 #[test]
+fn a_host_without_a_name_sees_only_the_luns_that_ask_for_none() {
+    let mut rig = Rig::new(vec![only_for(HOST, 1), lun(2, MIB)]);
+    let mut admin = rig.admin(Options { host: "", ..Options::default() });
+    assert_eq!(numbers(&identify(&mut admin, &mut rig, cns::ACTIVE_NAMESPACES, 0).data), [2]);
+}
+
+#[test]
 fn a_lun_without_hosts_is_closed_to_other_machines() {
     let mut rig = Rig::new(vec![Lun { hosts: Hosts::Loopback, ..lun(1, MIB) }]);
     let mut remote = from_afar(&mut rig, Options::default());
@@ -58,7 +65,7 @@ fn a_faulty_connect_is_refused_with_the_field_at_fault() {
     let (usual, id, invalid) = (Options::default(), admin.cntlid, Status::CONNECT_INVALID_PARAMETERS);
     for (options, qid, cntlid, expected) in [
         (Options { subsystem: "nqn.wrong", ..usual }, 0, CNTLID_DYNAMIC, (invalid, 0x1_0100)),
-        (Options { host: "", ..usual }, 0, CNTLID_DYNAMIC, (invalid, 0x1_0200)),
+        (Options { host: "x".repeat(224).leak(), ..usual }, 0, CNTLID_DYNAMIC, (invalid, 0x1_0200)),
         (usual, 0, 5, (invalid, 0x1_0010)),
         (Options { host: OTHER, ..usual }, 2, id, (invalid, 0x1_0010)),
         (usual, 129, id, (invalid, 42)),
