@@ -5,11 +5,20 @@ nvme_connect --hdr-digest --data-digest
 iscsi_login 'node.conn[0].iscsi.HeaderDigest' CRC32C
 disks=(nvme0n1 sda)
 
-# job DISK [OPTION...]: the seed is fixed, so a later run can verify what an earlier one wrote.
+# job DISK [OPTION...]: writes and verifies, with the seed in /run/DISK.seed.
 job() {
     fio --name job --filename "/mnt/$1/file" --size 8M --rw randwrite --bsrange 512-128k --direct 1 \
         --ioengine libaio --iodepth 8 --verify crc32c --verify_fatal 1 --verify_state_save 0 \
-        --output "/run/$1.fio" "${@:2}" || { cat "/run/$1.fio" && false; }
+        --randseed "$(<"/run/$1.seed")" --eta never --output "/run/$1.fio" "${@:2}" || { cat "/run/$1.fio" && false; }
+}
+
+# Each pass has a new seed, so that a lost write cannot hide behind the pass before.
+keep_writing() {
+    for ((seed = 1; ; seed++)); do
+        echo "$seed" >"/run/$1.seed"
+        job "$1"
+        [ ! -e /run/enough ] || return 0
+    done
 }
 
 writes() {
@@ -38,7 +47,7 @@ for disk in "${disks[@]}"; do
     mkdir -p "/mnt/$disk"
     mount -o errors=panic "/dev/$disk" "/mnt/$disk"
     cp -r /usr/share/common-licenses "/mnt/$disk/"
-    (until [ -e /run/enough ]; do job "$disk"; done) &
+    keep_writing "$disk" &
     writers+=($!)
 done
 
