@@ -11,7 +11,7 @@ INFERNO := $(TARGET)/inferno
 # $(call scripts,PATTERN): the files whose first line names such an interpreter.
 scripts = $(shell find .ci tools perf -type f -exec awk '/^\043!.*$(1)/ { print FILENAME } { nextfile }' {} +)
 
-.PHONY: run build test lint conformance bench profile test-packages
+.PHONY: run build test lint conformance bench profile scenarios demo test-packages
 
 run: build
 	exec $(TARGET)/release/spillway serve
@@ -39,6 +39,13 @@ conformance: test-packages
 bench: build
 	@tools/install-packages fio tgt libiscsi-bin qemu-utils qemu-block-extra
 	$(TARGET)/release/spillway-perf bench $(if $(SPDK),--spdk $(SPDK)) $(OPTIONS) $(ROWS)
+
+# docs/rebalancing.md describes SCENARIOS.
+scenarios: build
+	$(TARGET)/release/spillway-perf scenarios $(OPTIONS) $(SCENARIOS)
+
+demo: build
+	$(TARGET)/release/spillway-perf demo
 
 profile: build $(INFERNO)/bin/inferno-flamegraph
 	@tools/install-packages linux-perf libiscsi-bin qemu-utils qemu-block-extra

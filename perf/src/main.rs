@@ -3,6 +3,7 @@
 mod bench;
 mod interrupt;
 mod run;
+mod scenarios;
 
 use std::process::ExitCode;
 
@@ -21,6 +22,10 @@ enum Command {
     Bench(bench::Options),
     /// Record Spillway with perf while it serves one row of the benchmark
     Profile(bench::ProfileOptions),
+    /// Measure rebalancing and striping on capped devices, and draw their charts
+    Scenarios(scenarios::Options),
+    /// Watch a hot spot form and its data move
+    Demo(scenarios::Rig),
 }
 
 fn main() -> ExitCode {
@@ -30,6 +35,8 @@ fn main() -> ExitCode {
         Command::Run(options) => run::run(*options),
         Command::Bench(options) => bench::compare(&options),
         Command::Profile(options) => bench::profile(&options),
+        Command::Scenarios(options) => scenarios::run(&options),
+        Command::Demo(rig) => scenarios::demo(&rig),
     };
     result.map_or_else(
         |failure| {

@@ -17,6 +17,9 @@ use crate::job::VolumeId;
 use crate::layout::Part;
 use crate::{BLOCK_BYTES, Error};
 
+/// A level with no backlog behind it is worth an event only from here on.
+const STALL_MIN_US: u64 = 100_000;
+
 pub struct Rebalancer {
     exchange: Arc<Exchange>,
     /// Absent if rebalancing is off: then nothing is counted.
@@ -183,6 +186,7 @@ impl<D: Driver> Control<D> {
             let is_stale = |&window: &u64| now - window >= self.config.rebalance.cooldown_windows;
             match verdict {
                 Verdict::Healthy | Verdict::Moving => continue,
+                Verdict::Passing { persistence: 0.0 } if volume.level_us < STALL_MIN_US => continue,
                 Verdict::Relieved { .. } => {}
                 _ if self.rebalancer.recorded.get(&key).is_none_or(is_stale) => {}
                 _ => continue,

@@ -20,7 +20,7 @@ use serde_json::json;
 use spillway_perf::units::parse_size;
 
 use self::client::Client;
-use self::process::Process;
+pub use self::process::{Process, cpu_seconds};
 use self::rows::{Peer, Row};
 use self::table::Series;
 use self::target::{Contender, Target};
