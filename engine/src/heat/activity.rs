@@ -22,10 +22,6 @@ use crate::volume::Volume;
 const REPORTS_MIN: u32 = 5;
 /// A level covers this many reports, or a sixth of the window if that is less.
 const LEVEL_REPORTS_MAX: u32 = 5;
-/// Hosts are given this many times the length of a stall to catch up,
-const CATCH_UP_FACTOR: u32 = 3;
-/// up to this many windows.
-const CATCH_UP_WINDOWS_MAX: u32 = 10;
 /// Reports for each volume that can wait while management is busy. Then the oldest go.
 const UNREAD_MAX: usize = 64;
 
@@ -42,8 +38,8 @@ pub struct Activity {
     pub free_bytes: u64,
     /// The device was taking no more commands.
     pub device_bound: bool,
-    /// The reactor has lately stood still, so a queue may be no fault of the volume's.
-    pub after_stall: bool,
+    /// How long the reactor is known to have stood still.
+    pub stalled: Duration,
 }
 
 impl Activity {
@@ -122,13 +118,9 @@ pub async fn publish(volume: Rc<Volume>, exchange: Arc<Exchange>, origin: Instan
     let remembered = (reports_per_window(window) / 6).clamp(1, LEVEL_REPORTS_MAX) as usize;
     let (mut ticks, mut peaks) =
         (Ticks::new(origin, window), VecDeque::from(vec![Duration::ZERO; remembered]));
-    let (mut jobs, mut waited, mut caught_up) = (0, Duration::ZERO, origin);
+    let (mut jobs, mut waited) = (0, Duration::ZERO);
     loop {
         let (period, late) = ticks.next(&volume.scheduler).await;
-        if late > ticks.interval / 2 {
-            caught_up =
-                caught_up.max(ticks.last + (period * CATCH_UP_FACTOR).min(window * CATCH_UP_WINDOWS_MAX));
-        }
         let (mut latency, usage) = (volume.latency.borrow_mut(), volume.store.usage());
         peaks.pop_front();
         peaks.push_back(std::mem::take(&mut latency.unreported_peak).max(volume.backlog().1));
@@ -140,7 +132,7 @@ pub async fn publish(volume: Rc<Volume>, exchange: Arc<Exchange>, origin: Instan
             waited: latency.total - waited,
             free_bytes: usage.size.saturating_sub(usage.used) * BLOCK_BYTES,
             device_bound: volume.is_device_bound(),
-            after_stall: ticks.last < caught_up,
+            stalled: if late > ticks.interval / 2 { late } else { Duration::ZERO },
         }));
         (jobs, waited) = (latency.jobs, latency.total);
     }

@@ -13,10 +13,25 @@ use super::{Spot, ranges};
 use crate::job::{Share, VolumeId};
 use crate::layout::Layout;
 
+/// Hosts are given this many times the length of a stall to catch up,
+const CATCH_UP_FACTOR: u32 = 3;
+/// up to this many windows.
+const CATCH_UP_WINDOWS_MAX: u32 = 10;
+
+struct Report {
+    activity: Activity,
+    /// A move involved the volume.
+    moving: bool,
+    /// It had a real queue, for which neither a move nor a stall accounts.
+    backlogged: bool,
+}
+
 #[derive(Default)]
 struct History {
-    /// A whole window's, even if windows end early. Each says whether a move involved the volume.
-    reports: VecDeque<(Activity, bool)>,
+    /// A whole window's, even if windows end early.
+    reports: VecDeque<Report>,
+    /// For this much longer a queue is put down to a stall.
+    excused: Duration,
     /// In the model that is being filled.
     level: Duration,
     previous: Standing,
@@ -43,10 +58,21 @@ impl Observer {
     /// `moving` if data is being copied to or from the volume.
     pub fn hear(&mut self, activity: Activity, moving: bool) {
         let history = self.volumes.entry(activity.volume).or_default();
+        history.excused = history.excused.saturating_sub(activity.period);
+        // A stall is no excuse for a queue that was there before it.
+        if !history.reports.back().is_some_and(|report| report.backlogged) {
+            let catch_up =
+                (activity.stalled * CATCH_UP_FACTOR).min(self.settings.window * CATCH_UP_WINDOWS_MAX);
+            history.excused = history.excused.max(catch_up);
+        }
+        let backlogged = !moving
+            && history.excused.is_zero()
+            && activity.backlog() >= self.settings.min_backlog as f64
+            && activity.mean_wait() >= self.settings.healthy;
         if history.reports.len() == reports_per_window(self.settings.window) as usize {
             history.reports.pop_front();
         }
-        history.reports.push_back((activity, moving));
+        history.reports.push_back(Report { activity, moving, backlogged });
         history.level = history.level.max(activity.level);
     }
 
@@ -104,18 +130,12 @@ impl Observer {
 
 impl History {
     fn close(&mut self, settings: &Rebalance, windows: f64) -> Standing {
-        let has_backlog = |&(activity, moving): &(Activity, bool)| {
-            !moving
-                && !activity.after_stall
-                && activity.backlog() >= settings.min_backlog as f64
-                && activity.mean_wait() >= settings.healthy
-        };
         let share = |reports: usize| reports as f64 / f64::from(reports_per_window(settings.window));
         let needed = settings.persistence_percent as f64 / 100.0;
-        let persistence = share(self.reports.iter().filter(|report| has_backlog(report)).count());
-        let saturated = persistence >= needed && self.reports.back().is_some_and(has_backlog);
-        let moving = self.reports.back().is_some_and(|&(_, moving)| moving)
-            || share(self.reports.iter().filter(|(_, moving)| *moving).count()) > 1.0 - needed;
+        let persistence = share(self.reports.iter().filter(|report| report.backlogged).count());
+        let saturated = persistence >= needed && self.reports.back().is_some_and(|report| report.backlogged);
+        let moving = self.reports.back().is_some_and(|report| report.moving)
+            || share(self.reports.iter().filter(|report| report.moving).count()) > 1.0 - needed;
 
         let (level, rate, previous) =
             (std::mem::take(&mut self.level), self.median(Activity::rate), &self.previous);
@@ -126,10 +146,10 @@ impl History {
             wait: Duration::from_secs_f64(self.median(|activity| activity.mean_wait().as_secs_f64())),
             backlog: self.median(Activity::backlog),
             rate,
-            free_bytes: self.reports.back().map_or(0, |(activity, _)| activity.free_bytes),
+            free_bytes: self.reports.back().map_or(0, |report| report.activity.free_bytes),
             persistence,
             saturated,
-            device_bound: self.reports.iter().any(|(activity, _)| activity.device_bound),
+            device_bound: self.reports.iter().any(|report| report.activity.device_bound),
             moving,
             hot_windows: if saturated && previous.saturated { previous.hot_windows + windows } else { 0.0 },
             calm_windows: if saturated || moving { 0.0 } else { previous.calm_windows + windows },
@@ -141,8 +161,47 @@ impl History {
     }
 
     fn median(&self, figure: impl Fn(&Activity) -> f64) -> f64 {
-        let mut figures: Vec<f64> = self.reports.iter().map(|(activity, _)| figure(activity)).collect();
+        let mut figures: Vec<f64> = self.reports.iter().map(|report| figure(&report.activity)).collect();
         figures.sort_by(f64::total_cmp);
         figures.get(figures.len() / 2).copied().unwrap_or(0.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether a volume is saturated after reports of a second: `.` at ease, `q` with a queue, `m` with
+    /// a queue during a move, and `S` with a queue after a stall of two seconds.
+    fn is_saturated(reports: &str) -> bool {
+        let (second, volume) = (Duration::from_secs(1), VolumeId(0));
+        let mut observer = Observer::new(Rebalance { window: 5 * second, ..Rebalance::default() });
+        for report in reports.chars() {
+            let waited = second * if report == '.' { 0 } else { 20 };
+            let stalled = second * if report == 'S' { 2 } else { 0 };
+            let (period, level) = (second + stalled, waited / 500);
+            let activity = Activity {
+                volume,
+                period,
+                level,
+                jobs: 1000,
+                waited,
+                free_bytes: 0,
+                device_bound: true,
+                stalled,
+            };
+            observer.hear(activity, report == 'm');
+        }
+        observer.swap(5 * second, None, [].into_iter()).volumes[&volume].saturated
+    }
+
+    #[test]
+    fn backlog_counts_if_it_lasts_and_neither_a_move_nor_a_stall_caused_it() {
+        for reports in [".qqqq", "qq.qq", "qqSqq", ".Sqqqqqqqqq"] {
+            assert!(is_saturated(reports), "{reports}");
+        }
+        for reports in ["..qqq", "qqq", "qqqq.", "mmqqq", ".Sqqqqqqqq"] {
+            assert!(!is_saturated(reports), "{reports}");
+        }
     }
 }

@@ -151,7 +151,7 @@ impl Node {
                 waited: Duration::from_millis(std::mem::take(&mut queue.waited_ms)),
                 free_bytes: TIB,
                 device_bound: !queue.waiting.is_empty(),
-                after_stall: false,
+                stalled: Duration::ZERO,
             };
             let involves =
                 |moved: &Moved| moved.is_copying() && [moved.spot.volume, moved.to].contains(&volume);
