@@ -10,6 +10,7 @@ mod lun;
 mod names;
 mod node;
 mod rebalance;
+mod scrub;
 mod space;
 mod storage;
 #[cfg(test)]
@@ -26,6 +27,7 @@ pub use lun::{
 pub use names::{Hosts, nearest, parse_hosts, parse_name};
 pub use node::{Config, Poll};
 pub use rebalance::Rebalance;
+pub use scrub::Scrub;
 pub use space::Space;
 pub use storage::{
     Aggregate, Algorithm, Backing, Device, STRIPE_WIDTH_DEFAULT_BYTES, StripeSet, Volume, parse_algorithm,

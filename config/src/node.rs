@@ -12,6 +12,7 @@ use crate::front_end::{Iscsi, NvmeTcp};
 use crate::lun::{Lun, read_luns};
 use crate::names::parse_name;
 use crate::rebalance::Rebalance;
+use crate::scrub::Scrub;
 use crate::space::Space;
 use crate::storage::{Aggregate, StripeSet, read_aggregates, read_stripe_sets};
 use crate::text;
@@ -35,6 +36,7 @@ const KEYS: &[&str] = &[
     "luns",
     "rebalance",
     "space",
+    "scrub",
 ];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,6 +57,7 @@ pub struct Config {
     pub luns: Vec<Lun>,
     pub rebalance: Rebalance,
     pub space: Space,
+    pub scrub: Scrub,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -123,6 +126,7 @@ impl Config {
             aggregates,
             stripe_sets,
             luns,
+            scrub: fields.get("scrub").map(Scrub::read).transpose()?.unwrap_or_default(),
             space: fields.get("space").map(Space::read).transpose()?.unwrap_or_default(),
             rebalance: fields.get("rebalance").map(Rebalance::read).transpose()?.unwrap_or_default(),
         })

@@ -16,7 +16,9 @@ const STRIPE_WIDTH_MAX_BYTES: u64 = 1024 * MIB;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Aggregate {
     pub name: String,
-    /// At least one.
+    /// Every device holds everything. Otherwise they are joined end to end.
+    pub mirrored: bool,
+    /// At least one, and two for a mirror.
     pub devices: Vec<Device>,
     /// At least one. Their names are unique in the whole node.
     pub volumes: Vec<Volume>,
@@ -97,25 +99,23 @@ pub(crate) fn read_aggregates(list: Value) -> Result<Vec<Aggregate>, Fault> {
     for entry in list.some_items("aggregate")? {
         let fields = entry.fields_without(&["name", "layout", "devices", "volumes"], &["owner"])?;
         let name = names.parse(fields.require("name")?, parse_name)?;
-        fields.optional("layout", check_layout)?;
-        let devices = fields.require("devices")?.some_items("device")?;
+        let layouts = [("single", false), ("mirror", true)];
+        let mirrored = fields.optional("layout", |text| parse_choice(text, &layouts))?.unwrap_or(false);
+        let device_list = fields.require("devices")?;
+        let devices = device_list.some_items("device")?;
+        if mirrored && devices.len() < 2 {
+            return Err(device_list.fault(format!("the mirror {name:?} has one device; list two or more")));
+        }
         let devices =
             devices.into_iter().map(|item| read_device(item, &mut paths)).collect::<Result<_, _>>()?;
         let volume_list = fields.require("volumes")?;
         let volumes =
             volume_list.some_items("volume")?.into_iter().map(|item| read_volume(item, &mut volume_names));
-        let aggregate = Aggregate { name, devices, volumes: volumes.collect::<Result<_, _>>()? };
+        let aggregate = Aggregate { name, mirrored, devices, volumes: volumes.collect::<Result<_, _>>()? };
         check_volumes_fit(&aggregate).map_err(|invalid| volume_list.fault(invalid))?;
         aggregates.push(aggregate);
     }
     Ok(aggregates)
-}
-
-fn check_layout(text: &str) -> Result<(), Invalid> {
-    if text.eq_ignore_ascii_case("mirror") {
-        return Err(invalid!("\"mirror\" is not supported by this version; use single"));
-    }
-    parse_choice(text, &[("single", ())])
 }
 
 fn read_device<'a>(entry: Value<'a>, paths: &mut Unique<'a, PathBuf>) -> Result<Device, Fault> {
@@ -155,9 +155,13 @@ fn read_volume<'a>(entry: Value<'a>, names: &mut Unique<'a, String>) -> Result<V
 
 /// The size of a device that the file leaves out is known only once the device is open.
 fn check_volumes_fit(aggregate: &Aggregate) -> Result<(), Invalid> {
-    let room = aggregate.devices.iter().try_fold(0u64, |sum, device| match device.backing {
-        Backing::Path { size_bytes, .. } => Some(sum.saturating_add(size_bytes?)),
-        Backing::Memory { size_bytes } => Some(sum.saturating_add(size_bytes)),
+    let size = |device: &Device| match device.backing {
+        Backing::Path { size_bytes, .. } => size_bytes,
+        Backing::Memory { size_bytes } => Some(size_bytes),
+    };
+    let sizes = aggregate.devices.iter().map(size).collect::<Option<Vec<u64>>>();
+    let room = sizes.and_then(|sizes| {
+        sizes.into_iter().reduce(if aggregate.mirrored { u64::min } else { u64::saturating_add })
     });
     let wanted = aggregate.volumes.iter().filter_map(|volume| volume.size_bytes).fold(0, u64::saturating_add);
     match room {

@@ -85,7 +85,7 @@ fn each_fault_gets_its_file_line_cause_and_remedy() {
         ("127.0.0.1:4420", "127.0.0.1:99999", "not an IP address and port"),
         ("nqn.2026-12.local", "iqn.2026-12.local", "not an NVMe name"),
         ("  - name: ssd1", "\t- name: ssd1", "spaces, not tabs"),
-        ("volumes: [v0, v1] #", "layout: mirror #", "not supported by this version"),
+        ("volumes: [v0, v1] #", "owner: b #", "not supported by this version"),
         ("path: ssd1.img", "pci: x", "not supported by this version"),
         ("path: ssd1.img", "path: ./ssd0.img", "already used on line 17"),
         ("path: ssd1.img", "memory: 1G", "either path"),

@@ -1,6 +1,7 @@
 //! A running engine: its reactor threads, and management behind one lock.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::thread::{self, JoinHandle};
@@ -8,10 +9,10 @@ use std::time::Duration;
 
 use spillway_config::{self as config, Config, Poll};
 
-use crate::aggregate::Drive;
-use crate::catalog::LocalRecords;
+use crate::aggregate::{new_uuid, open_drives};
+use crate::catalog::{Catalog, LocalRecords};
 use crate::control::explain::Explanation;
-use crate::control::status::Moves;
+use crate::control::status::{Moves, SnapshotStatus};
 use crate::control::{Control, Crew, Plan, Threads};
 use crate::reactor::{self, Door, Links, placement};
 use crate::{Error, Event, Frontend, LunUpdate, MoveSpec, Notes, Status, Table};
@@ -58,7 +59,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-pub(crate) fn random() -> Result<fastrand::Rng, Error> {
+fn random() -> Result<fastrand::Rng, Error> {
     let seed = getrandom::u64().map_err(|cause| Error::System {
         action: "get random numbers",
         cause: io::Error::other(cause.to_string()),
@@ -70,12 +71,12 @@ impl Engine {
     /// Locks the devices, formats blank ones, recovers the volumes, and creates what the configuration
     /// names. With `force`, devices that hold something else are erased. `state_dir` must exist.
     pub fn open(config: &Config, force: bool) -> Result<Self, Error> {
-        let open = |aggregate: &config::Aggregate| {
-            aggregate.devices.iter().map(|device| Drive::open(device, true)).collect()
-        };
+        let mut random = random()?;
+        let catalog = Catalog::load(Arc::new(LocalRecords::new(&config.state_dir)), new_uuid(&mut random))?;
+        let open =
+            |wanted: &config::Aggregate| open_drives(wanted, catalog.aggregates.get(&wanted.name), true);
         let drives = config.aggregates.iter().map(open).collect::<Result<_, _>>()?;
-        let records = Arc::new(LocalRecords::new(&config.state_dir));
-        let plan = Plan::prepare(config, records, drives, &placement::allowed_cpus(), force, random()?)?;
+        let plan = Plan::prepare(config, catalog, drives, &placement::allowed_cpus(), force, random)?;
 
         let (reactors, mut doors) = (Reactors::default(), Vec::new());
         for (links, &core) in Links::mesh(plan.cores.len())
@@ -171,6 +172,45 @@ impl Engine {
     /// Stops or lets the node start moves of its own. Those under way go on.
     pub fn pause_rebalancing(&self, paused: bool) -> Result<(), Error> {
         lock(&self.control).pause_rebalancing(paused)
+    }
+
+    /// At one moment across all of the LUN's volumes, and durable on return.
+    pub fn create_snapshot(&self, lun: &str, name: &str) -> Result<(), Error> {
+        lock(&self.control).create_snapshot(lun, name)
+    }
+
+    /// The oldest first.
+    pub fn snapshots(&self, lun: &str) -> Result<Vec<SnapshotStatus>, Error> {
+        let layouts = lock(&self.control).snapshots(lun)?;
+        self.crew.settle();
+        layouts.iter().map(|layout| self.crew.snapshot_status(layout)).collect()
+    }
+
+    /// The LUN keeps its ID and UUID, but gets a new key. Its reservations end, and requests in flight fail.
+    pub fn restore_snapshot(&self, lun: &str, name: &str) -> Result<(), Error> {
+        lock(&self.control).restore_snapshot(lun, name)
+    }
+
+    pub fn delete_snapshot(&self, lun: &str, name: &str) -> Result<(), Error> {
+        lock(&self.control).delete_snapshot(lun, name)
+    }
+
+    pub fn clone_lun(&self, lun: &str, snapshot: &str, name: &str, id: Option<u32>) -> Result<(), Error> {
+        lock(&self.control).clone_lun(lun, snapshot, name, id)
+    }
+
+    /// Starts a scrub unless one is running. Status follows it.
+    pub fn scrub(&self, aggregate: &str) -> Result<(), Error> {
+        lock(&self.control).scrub(aggregate)
+    }
+
+    /// Starts to rebuild a mirror's device `old`, given by its path or its number from 1, onto `new`,
+    /// which may be the same. With `force`, what `new` holds is erased. Status follows it as a scrub.
+    pub fn replace_device(&self, aggregate: &str, old: &str, new: PathBuf, force: bool) -> Result<(), Error> {
+        let mut control = lock(&self.control);
+        let leg = control.find_leg(aggregate, old)?;
+        let drive = control.open_replacement(leg, new)?;
+        control.replace(leg, drive, force)
     }
 
     pub fn create_stripe_set(&self, set: &config::StripeSet) -> Result<(), Error> {

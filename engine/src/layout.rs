@@ -1,6 +1,7 @@
 //! Where a LUN's data lives: the catalog's record, and what follows from it for each volume.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -21,11 +22,21 @@ pub struct Part {
     pub source: Option<VolumeId>,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub name: String,
+    pub time_unix_ms: u64,
+}
+
 /// All of a LUN's record but its parts.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Description {
     pub lun: Lun,
+    /// Picks the stripe order. A snapshot or clone has that of its origin.
+    pub inode: u64,
     pub rules: Option<Rules>,
+    /// A snapshot is kept as a LUN that is never served, with its own key and its origin's UUID.
+    pub snapshot: Option<Snapshot>,
     /// For each lane, the volume that it was created on.
     pub homes: Vec<VolumeId>,
     /// The rebalancer leaves the LUN alone.
@@ -67,6 +78,13 @@ pub struct Holding {
     pub claims: Vec<Claim>,
     /// For a striped LUN, the volumes that take its writes now. The first is their master.
     pub members: Vec<VolumeId>,
+}
+
+impl fmt::Display for Description {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.snapshot.iter().try_for_each(|snapshot| write!(f, "snapshot {:?} of ", snapshot.name))?;
+        write!(f, "LUN {:?}", self.lun.name)
+    }
 }
 
 impl Holding {
@@ -120,7 +138,7 @@ impl Layout {
     /// The lane at `offset`, and where its stripe ends.
     pub fn locate(&self, offset: u64) -> (Lane, u64) {
         match &self.description.rules {
-            Some(rules) => (rules.locate(self.lun().key.0, offset), rules.stripe_end(offset)),
+            Some(rules) => (rules.locate(self.description.inode, offset), rules.stripe_end(offset)),
             None => (Lane(0), u64::MAX),
         }
     }
@@ -185,7 +203,11 @@ impl Layout {
 
     pub fn holdings(&self, volume: VolumeId) -> Vec<Holding> {
         let mut members = Vec::new();
-        for part in self.parts.iter().filter(|_| self.description.rules.is_some()) {
+        for part in self
+            .parts
+            .iter()
+            .filter(|_| self.description.rules.is_some() && self.description.snapshot.is_none())
+        {
             if !members.contains(&part.volume) {
                 members.push(part.volume);
             }

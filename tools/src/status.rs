@@ -29,6 +29,7 @@ pub fn status(client: &Client, output: Output) -> Outcome {
 fn state_name(state: State) -> &'static str {
     match state {
         State::Online => "online",
+        State::Degraded => "degraded",
         State::Failing => "failing",
     }
 }
@@ -36,7 +37,8 @@ fn state_name(state: State) -> &'static str {
 fn aggregates(aggregates: &[AggregateStatus]) -> String {
     let row = |aggregate: &AggregateStatus| {
         let state = state_name(aggregate.state).into();
-        [aggregate.name.clone(), state, format_size(aggregate.free_bytes), aggregate.devices.join(", ")]
+        let devices: Vec<&str> = aggregate.devices.iter().map(|device| device.name.as_str()).collect();
+        [aggregate.name.clone(), state, format_size(aggregate.free_bytes), devices.join(", ")]
     };
     table(["AGGREGATE", "STATE", "UNASSIGNED", "DEVICES"], aggregates.iter().map(row))
 }

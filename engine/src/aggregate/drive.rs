@@ -1,6 +1,7 @@
 //! One device of an aggregate, as management threads use it: opened, examined and labelled.
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::pin::pin;
@@ -11,7 +12,7 @@ use std::time::Instant;
 use rustix::fs::{SeekFrom, seek};
 use spillway_config::{self as config, Backing};
 use spillway_nvme::buffer::Pool;
-use spillway_nvme::device::{self, Caps, Device, Opened};
+use spillway_nvme::device::{self, Caps, Device, Opened, Queue};
 use uuid::Uuid;
 
 use super::label::{Copy, FORMAT_VERSION, LABEL_BYTES, Label};
@@ -33,10 +34,26 @@ pub struct Drive {
     pub capped: Arc<dyn Device>,
     /// Its contents do not outlive the process.
     pub volatile: bool,
+    /// Why a leg of a mirror cannot be used. Such a drive has no queue.
+    pub absent: Option<String>,
+    /// `max_iops` and `max_bandwidth`, which a replacement inherits.
+    pub caps: (Option<u64>, Option<u64>),
     /// With the size that the configuration gives it.
     file: Option<(Opened, Option<u64>)>,
     /// The file was made by opening it, and is removed again unless it gets a label.
     provisional: Option<Box<Path>>,
+}
+
+struct Nothing;
+
+impl Device for Nothing {
+    fn size_bytes(&self) -> io::Result<u64> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    fn queue(&self) -> io::Result<Box<dyn Queue>> {
+        Err(io::ErrorKind::NotFound.into())
+    }
 }
 
 pub enum Contents {
@@ -51,10 +68,25 @@ pub enum Contents {
 
 impl Drive {
     pub fn new(name: String, device: Arc<dyn Device>) -> Self {
-        Self { name, capped: device.clone(), device, volatile: false, file: None, provisional: None }
+        Self {
+            name,
+            capped: device.clone(),
+            device,
+            volatile: false,
+            absent: None,
+            caps: (None, None),
+            file: None,
+            provisional: None,
+        }
     }
 
-    /// Locks the device. An existing file is left as it is until [`Self::extend`].
+    pub fn absent(name: String, cause: String) -> Self {
+        let mut drive = Self::new(name, Arc::new(Nothing));
+        drive.absent = Some(cause);
+        drive
+    }
+
+    /// Locks the device. An existing file is left as it is until [`Self::extend_to`].
     pub fn open(config: &config::Device, create: bool) -> Result<Self, Error> {
         let mut drive;
         match &config.backing {
@@ -72,6 +104,7 @@ impl Drive {
         }
         let limit = |value: Option<u64>| value.and_then(|value| value.try_into().ok());
         let caps = Caps { max_iops: limit(config.max_iops), max_bandwidth: limit(config.max_bandwidth) };
+        drive.caps = (config.max_iops, config.max_bandwidth);
         drive.capped = device::capped(drive.device.clone(), caps);
         Ok(drive)
     }
@@ -84,21 +117,24 @@ impl Drive {
         self.device.size_bytes().map_err(|cause| self.error(format!("cannot be measured: {cause}")))
     }
 
-    /// The size that it has after [`Self::extend`].
+    /// The size that it has after [`Self::extend_to`].
     pub fn planned_bytes(&self) -> Result<u64, Error> {
         Ok(self.size_bytes()?.max(self.file.as_ref().and_then(|&(_, size)| size).unwrap_or(0)))
     }
 
-    /// Takes the device for good, at its configured size.
-    pub fn extend(&mut self) -> Result<(), Error> {
-        if let Some((opened, Some(size_bytes))) = &self.file {
-            opened.extend(*size_bytes)?;
+    /// Takes the device for good, at its configured size and no less than `least_bytes`.
+    pub fn extend_to(&mut self, least_bytes: u64) -> Result<(), Error> {
+        if let Some((opened, size_bytes)) = &self.file {
+            opened.extend(size_bytes.unwrap_or(0).max(least_bytes))?;
         }
         self.provisional = None;
         Ok(())
     }
 
     pub fn examine(&self) -> Result<Contents, Error> {
+        if let Some(cause) = &self.absent {
+            return Ok(Contents::Foreign(cause.clone()));
+        }
         if self.volatile || self.provisional.is_some() {
             return Ok(Contents::Blank);
         }
@@ -180,7 +216,7 @@ impl Drive {
         let queue = self.device.queue().map_err(|cause| self.error(format!("cannot be used: {cause}")))?;
         let (mut executor, mut geometry) = (Executor::new(Instant::now()), Geometry::default());
         geometry.push(Place { device: 0, offset: 0 }, HEAD_BYTES);
-        let disk = Disk::new(&self.name, vec![queue], geometry, executor.scheduler());
+        let disk = Disk::new(&self.name, vec![Some(queue)], false, geometry, executor.scheduler());
         let mut work = pin!(work(&disk));
         loop {
             executor.begin_turn(Instant::now());

@@ -35,7 +35,10 @@ struct Header {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Redundancy {
+    /// The devices are joined end to end.
     Single,
+    /// Every device holds every slab, and runs name device 0.
+    Mirror,
 }
 
 /// Slabs in a row on one device.
@@ -123,6 +126,8 @@ impl Label {
         };
         let is_placed = |volume: &VolumeLabel| !volume.runs.is_empty() && volume.runs.iter().all(fits);
         self.slab_bytes == SLAB_BYTES
+            && (self.layout == Redundancy::Single
+                || self.volumes.iter().flat_map(|volume| &volume.runs).all(|run| run.device == 0))
             && self.devices.len() <= super::DEVICES_MAX
             && self.volumes.iter().all(is_placed)
     }

@@ -4,6 +4,7 @@
 
 mod drive;
 mod label;
+mod mirror;
 
 use spillway_config::{self as config, format_size};
 use uuid::Uuid;
@@ -12,10 +13,11 @@ use self::drive::Contents;
 pub use self::drive::Drive;
 use self::label::{LABEL_BYTES, Redundancy, Run};
 pub use self::label::{Label, SLAB_BYTES, VolumeLabel};
+pub use self::mirror::open_drives;
 use crate::Error;
 use crate::catalog::{AggregateRecord, Catalog};
 use crate::job::VolumeId;
-use crate::store::{self, BLOCK};
+use crate::store::{self, Legs, Queues};
 
 const DEVICES_MAX: usize = 64;
 /// Block addresses have 40 bits.
@@ -25,6 +27,8 @@ pub struct Aggregate {
     pub label: Label,
     /// In the order of the label's devices.
     pub drives: Vec<Drive>,
+    /// The legs of a mirror that were found shorter than they had been.
+    pub cut: Legs,
     /// The label differs from what some device holds.
     unwritten: bool,
 }
@@ -49,11 +53,13 @@ impl Aggregate {
     }
 
     pub fn plan(
-        name: &str,
+        wanted: &config::Aggregate,
         drives: Vec<Drive>,
         context: &Context,
         random: &mut fastrand::Rng,
     ) -> Result<Self, Error> {
+        let name = wanted.name.as_str();
+        let layout = if wanted.mirrored { Redundancy::Mirror } else { Redundancy::Single };
         let (contents, known) =
             (examine(name, &drives, Some(context))?, context.catalog.aggregates.get(name));
         let found = newest(&contents);
@@ -70,12 +76,21 @@ impl Aggregate {
             uuid: new_uuid(random),
             catalog: context.catalog.head.uuid,
             owner: context.node.to_owned(),
-            layout: Redundancy::Single,
+            layout,
             slab_bytes: SLAB_BYTES,
             devices: Vec::new(),
             volumes: Vec::new(),
         });
+        if label.layout != layout {
+            return Err(label.error("was made with the other `layout`, which cannot be changed; restore that, and move the LUNs to a new aggregate".into()));
+        }
         let mut aggregate = Self::arrange(label, drives, contents, Some(random))?;
+        let drives = &aggregate.drives;
+        if drives.len() > DEVICES_MAX || drives.iter().any(|drive| drive.volatile != drives[0].volatile) {
+            return Err(aggregate.label.error(format!(
+                "mixes memory with lasting devices, or has over {DEVICES_MAX}; split it in two"
+            )));
+        }
         aggregate.unwritten |=
             std::mem::replace(&mut aggregate.label.owner, context.node.to_owned()) != context.node;
         Ok(aggregate)
@@ -88,6 +103,9 @@ impl Aggregate {
         contents: Vec<Contents>,
         random: Option<&mut fastrand::Rng>,
     ) -> Result<Self, Error> {
+        if label.layout == Redundancy::Mirror {
+            return Self::arrange_mirror(label, drives, contents, random);
+        }
         let mut places: Vec<Option<Drive>> = label.devices.iter().map(|_| None).collect();
         let (mut blank, mut unwritten) = (Vec::new(), false);
         for (drive, contents) in drives.into_iter().zip(contents) {
@@ -119,12 +137,7 @@ impl Aggregate {
             drives.extend(blank);
             label.devices.resize_with(drives.len(), || new_uuid(random));
         }
-        if drives.len() > DEVICES_MAX || drives.iter().any(|drive| drive.volatile != drives[0].volatile) {
-            return Err(label.error(format!(
-                "mixes memory with lasting devices, or has over {DEVICES_MAX}; split it in two"
-            )));
-        }
-        Ok(Self { label, drives, unwritten })
+        Ok(Self { label, drives, cut: Legs::default(), unwritten })
     }
 
     /// Adds the volumes that are missing, and grows those that are given a larger size.
@@ -163,17 +176,23 @@ impl Aggregate {
 
     /// Formats what is new and writes the label, if anything has changed.
     pub fn apply(&mut self, random: &mut fastrand::Rng) -> Result<(), Error> {
-        self.drives.iter_mut().try_for_each(Drive::extend)?;
+        self.drives.iter_mut().try_for_each(|drive| drive.extend_to(0))?;
         if !std::mem::take(&mut self.unwritten) {
             return Ok(());
         }
         // The label goes first, so that a crash never leaves a device with data and no label.
-        self.write_label(self.label.clone())?;
+        self.rewrite_label()?;
         let mut label = self.label.clone();
         for volume in label.volumes.iter_mut().filter(|volume| volume.blank) {
-            let (mut root, places) = ([0; BLOCK], volume.geometry().root_places());
-            store::format(volume.uuid.into_bytes(), random.u64(..), &mut root);
-            self.drives[places[0].device].write(&places.map(|place| place.offset), &root)?;
+            let legs = self.present_legs();
+            for (places, block) in
+                store::first_blocks(volume.uuid.into_bytes(), random.u64(..), &volume.geometry(), legs)
+            {
+                let drives = if self.is_mirror() { legs } else { Legs::one(places[0].device) };
+                drives.iter().try_for_each(|drive| {
+                    self.drives[drive].write(&places.map(|place| place.offset), &block)
+                })?;
+            }
             volume.blank = false;
         }
         if label == self.label { Ok(()) } else { self.write_label(label) }
@@ -186,15 +205,43 @@ impl Aggregate {
         if label == self.label { Ok(()) } else { self.write_label(label) }
     }
 
-    pub fn record(&self) -> AggregateRecord {
-        AggregateRecord {
-            uuid: self.label.uuid,
-            volumes: self.label.volumes.iter().map(|volume| (volume.name.clone(), volume.id)).collect(),
+    /// The catalog's record, with what `known` says besides if that is of this aggregate.
+    pub fn record(&self, known: Option<&AggregateRecord>, now_unix_ms: u64) -> AggregateRecord {
+        let (uuid, volumes) = (
+            self.label.uuid,
+            self.label.volumes.iter().map(|volume| (volume.name.clone(), volume.id)).collect(),
+        );
+        match known.filter(|known| known.uuid == uuid) {
+            Some(known) => AggregateRecord { volumes, ..known.clone() },
+            None => AggregateRecord {
+                uuid,
+                volumes,
+                stale: Default::default(),
+                replaced: Default::default(),
+                scrubbed_unix_ms: now_unix_ms,
+            },
         }
     }
 
-    /// Of each device.
+    /// What makes a volume's queues, on the thread that will use them.
+    pub fn queues(&self, capped: bool) -> impl FnOnce() -> std::io::Result<Queues> + Send + use<> {
+        let device = |drive: &Drive| {
+            drive.absent.is_none().then(|| if capped { drive.capped.clone() } else { drive.device.clone() })
+        };
+        let devices: Vec<_> = self.drives.iter().map(device).collect();
+        move || {
+            devices.iter().map(|device| device.as_ref().map(|device| device.queue()).transpose()).collect()
+        }
+    }
+
+    /// Of each device, or of the smallest leg of a mirror.
     pub fn free_slabs(&self, label: &Label) -> Result<Vec<u64>, Error> {
+        if self.is_mirror() {
+            let sizes = self.drives.iter().filter_map(|drive| drive.planned_bytes().ok());
+            return Ok(vec![
+                (sizes.min().unwrap_or(0) / SLAB_BYTES).saturating_sub(label.first_free_slab(0)),
+            ]);
+        }
         let free = |(place, drive): (usize, &Drive)| {
             Ok((drive.planned_bytes()? / SLAB_BYTES).saturating_sub(label.first_free_slab(place)))
         };
@@ -230,15 +277,24 @@ impl Aggregate {
         Ok(())
     }
 
+    pub fn rewrite_label(&mut self) -> Result<(), Error> {
+        self.write_label(self.label.clone())
+    }
+
+    /// A mirror needs it on one leg only: the newest label is the one that counts.
     fn write_label(&mut self, mut label: Label) -> Result<(), Error> {
         // A write that fails may still have reached a device, so its generation is never used again.
         self.label.generation += 1;
         label.generation = self.label.generation;
+        let mut results = Vec::new();
         for (drive, &device) in self.drives.iter().zip(&label.devices) {
             let blocks = label
                 .encode(device)
                 .ok_or_else(|| label.error("has too many volumes for its label; use fewer".into()))?;
-            drive.write(&[0, LABEL_BYTES as u64], &blocks)?;
+            results.push(drive.write(&[0, LABEL_BYTES as u64], &blocks));
+        }
+        if !(self.is_mirror() && results.iter().any(Result::is_ok)) {
+            results.into_iter().collect::<Result<(), _>>()?;
         }
         self.label = label;
         Ok(())
@@ -255,7 +311,8 @@ impl Label {
     }
 }
 
-/// What each drive holds: nothing, or a label of this aggregate.
+/// What each drive holds: nothing, or a label of this aggregate. A mirror that has a label goes on without
+/// the drives that hold anything else.
 fn examine(name: &str, drives: &[Drive], context: Option<&Context>) -> Result<Vec<Contents>, Error> {
     let examine = |drive: &Drive| {
         let problem = match drive.examine()? {
@@ -278,13 +335,22 @@ fn examine(name: &str, drives: &[Drive], context: Option<&Context>) -> Result<Ve
             }
             contents => return Ok(contents),
         };
-        if context.is_some_and(|context| context.force) {
+        if context.is_some_and(|context| context.force) && drive.absent.is_none() {
             Ok(Contents::Blank)
         } else {
-            Err(drive.error(problem))
+            Ok(Contents::Foreign(problem))
         }
     };
-    drives.iter().map(examine).collect()
+    let found: Vec<Result<Contents, Error>> = drives.iter().map(examine).collect();
+    let is_mirror = found.iter().any(
+        |found| matches!(found, Ok(Contents::Label { label, .. }) if label.layout == Redundancy::Mirror),
+    );
+    let accept = |(found, drive): (Result<Contents, Error>, &Drive)| match found {
+        Err(Error::Device { problem, .. }) if is_mirror => Ok(Contents::Foreign(problem)),
+        Ok(Contents::Foreign(problem)) if !is_mirror => Err(drive.error(problem)),
+        found => found,
+    };
+    found.into_iter().zip(drives).map(accept).collect()
 }
 
 fn newest(contents: &[Contents]) -> Option<Label> {

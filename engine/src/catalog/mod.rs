@@ -15,6 +15,7 @@ use uuid::Uuid;
 pub use self::local::LocalRecords;
 use crate::job::VolumeId;
 use crate::layout::Layout;
+use crate::store::Legs;
 use crate::stripe::Rules;
 use crate::{Error, LunKey};
 
@@ -49,6 +50,12 @@ pub struct Head {
 pub struct AggregateRecord {
     pub uuid: Uuid,
     pub volumes: BTreeMap<String, VolumeId>,
+    /// The legs of a mirror that have missed writes of each volume.
+    pub stale: BTreeMap<VolumeId, Legs>,
+    /// For a path in the configuration, that of the device which has taken its place.
+    pub replaced: BTreeMap<String, String>,
+    /// When the last scrub ended, or else when the aggregate was first recorded.
+    pub scrubbed_unix_ms: u64,
 }
 
 /// A stripe set at its latest epoch.
@@ -61,6 +68,7 @@ pub struct StripeSetRecord {
 pub enum Edit {
     Aggregate(String, AggregateRecord),
     StripeSet(StripeSetRecord),
+    /// A LUN or a snapshot.
     Lun(Layout),
     RemoveLun(LunKey),
     /// What the configuration file last said of a LUN.
@@ -75,6 +83,7 @@ pub struct Catalog {
     pub aggregates: BTreeMap<String, AggregateRecord>,
     pub stripe_sets: BTreeMap<String, StripeSetRecord>,
     pub luns: BTreeMap<LunKey, Arc<Layout>>,
+    pub snapshots: BTreeMap<LunKey, Arc<Layout>>,
     pub configured: BTreeMap<String, spillway_config::Lun>,
 }
 
@@ -127,12 +136,16 @@ impl Catalog {
             }
             head = decode(key, bytes)?;
         }
-        let layouts = read_all::<Layout>(&*records, "lun/")?.into_values();
+        let layouts = read_all::<Layout>(&*records, "lun/")?
+            .into_values()
+            .map(|layout| (layout.lun().key, Arc::new(layout)));
+        let (luns, snapshots) = layouts.partition(|(_, layout)| layout.description.snapshot.is_none());
         Ok(Self {
             head,
             aggregates: read_all(&*records, "aggregate/")?,
             stripe_sets: read_all(&*records, "stripe-set/")?,
-            luns: layouts.map(|layout| (layout.lun().key, Arc::new(layout))).collect(),
+            luns,
+            snapshots,
             configured: read_all(&*records, "configured/")?,
             records,
         })
@@ -149,6 +162,17 @@ impl Catalog {
             .values()
             .find(|layout| layout.lun().name == name)
             .ok_or_else(|| Error::not_found("LUN", name, names))
+    }
+
+    /// Of LUNs and snapshots.
+    pub fn layouts(&self) -> impl Iterator<Item = &Arc<Layout>> {
+        self.luns.values().chain(self.snapshots.values())
+    }
+
+    /// A key that nothing has had, even if its use is never committed.
+    pub fn take_key(&mut self) -> LunKey {
+        let next = LunKey(self.head.next_lun.0 + 1);
+        std::mem::replace(&mut self.head.next_lun, next)
     }
 
     pub fn stripe_set(&self, name: &str) -> Result<&StripeSetRecord, Error> {
@@ -174,7 +198,6 @@ impl Catalog {
                 Edit::MoveCompleted => head.moves_completed += 1,
                 Edit::RebalancingPaused(paused) => head.rebalancing_paused = *paused,
                 Edit::Lun(layout) => {
-                    head.next_lun = head.next_lun.max(LunKey(layout.lun().key.0 + 1));
                     changes.push(encode(format!("lun/{}", layout.lun().key.0), layout));
                 }
                 Edit::RemoveLun(key) => {
@@ -193,8 +216,11 @@ impl Catalog {
                 Edit::Aggregate(name, record) => drop(self.aggregates.insert(name, record)),
                 Edit::StripeSet(record) => drop(self.stripe_sets.insert(record.rules.set.clone(), record)),
                 Edit::Configured(lun) => drop(self.configured.insert(lun.name.clone(), lun)),
+                Edit::Lun(layout) if layout.description.snapshot.is_some() => {
+                    drop(self.snapshots.insert(layout.lun().key, Arc::new(layout)))
+                }
                 Edit::Lun(layout) => drop(self.luns.insert(layout.lun().key, Arc::new(layout))),
-                Edit::RemoveLun(key) => drop(self.luns.remove(&key)),
+                Edit::RemoveLun(key) => drop((self.luns.remove(&key), self.snapshots.remove(&key))),
                 Edit::MoveCompleted | Edit::RebalancingPaused(_) => {}
             }
         }

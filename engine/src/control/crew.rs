@@ -49,6 +49,13 @@ pub struct Crew<D> {
 #[must_use]
 pub struct Pending<T>(Receiver<T>);
 
+impl<T> Pending<T> {
+    /// The answer, once, if it has come.
+    pub fn ready(&self) -> Option<T> {
+        self.0.try_recv().ok()
+    }
+}
+
 impl<D: Driver> Crew<D> {
     pub fn on_reactor<T: Send + 'static>(
         &self,

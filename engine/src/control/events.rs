@@ -11,6 +11,8 @@ const EVENTS_MAX: usize = 2000;
 #[serde(rename_all = "snake_case")]
 pub enum EventKind {
     Lun,
+    Snapshot,
+    Aggregate,
     StripeSet,
     Volume,
     Space,
@@ -29,6 +31,10 @@ pub struct Event {
     pub message: String,
 }
 
+pub fn unix_time_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
 #[derive(Default)]
 pub struct Events(VecDeque<Event>);
 
@@ -36,11 +42,10 @@ impl Events {
     pub fn record(&mut self, kind: EventKind, message: String) {
         tracing::info!("{message}");
         let sequence = self.0.back().map_or(1, |last| last.sequence + 1);
-        let time_unix_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         if self.0.len() == EVENTS_MAX {
             self.0.pop_front();
         }
-        self.0.push_back(Event { sequence, time_unix_ms, kind, message });
+        self.0.push_back(Event { sequence, time_unix_ms: unix_time_ms(), kind, message });
     }
 
     /// The oldest first.

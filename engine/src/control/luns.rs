@@ -68,7 +68,8 @@ impl<D: Driver> Control<D> {
         self.publish(&keys)
     }
 
-    fn design_luns(&mut self, specs: &[config::Lun]) -> Result<Vec<Layout>, Error> {
+    pub(super) fn design_luns(&mut self, specs: &[config::Lun]) -> Result<Vec<Layout>, Error> {
+        let keys: Vec<LunKey> = specs.iter().map(|_| self.catalog.take_key()).collect();
         let mut ids: BTreeMap<u32, &str> =
             self.catalog.luns.values().map(|layout| (layout.lun().id.0, &*layout.lun().name)).collect();
         for spec in specs {
@@ -98,7 +99,7 @@ impl<D: Driver> Control<D> {
         let mut free_ids = (1..=LUN_ID_MAX).filter(|id| !ids.contains_key(id));
         let mut standings = self.standings()?;
         let mut layouts = Vec::new();
-        for (spec, key) in specs.iter().zip(self.catalog.head.next_lun.0..) {
+        for (spec, key) in specs.iter().zip(keys) {
             let (rules, homes) = match &spec.placement {
                 Placement::Volume(name) => (None, vec![self.crew.volume_id(name)?]),
                 Placement::Automatic => (
@@ -130,7 +131,7 @@ impl<D: Driver> Control<D> {
                 ))
             };
             let lun = Lun {
-                key: LunKey(key),
+                key,
                 id: LunId(spec.id.or_else(|| free_ids.next()).ok_or_else(all_taken)?),
                 name: spec.name.clone(),
                 uuid: new_uuid(&mut self.random),
@@ -143,7 +144,9 @@ impl<D: Driver> Control<D> {
             };
             layouts.push(Layout::new(Description {
                 lun,
+                inode: key.0,
                 rules,
+                snapshot: None,
                 homes,
                 pinned: spec.pinned,
                 epoch: self.catalog.next_revision(),
@@ -204,16 +207,16 @@ impl<D: Driver> Control<D> {
         self.publish(&[key])
     }
 
-    /// The space comes back in the background.
+    /// Its snapshots go with it, and its clones stay. The space comes back in the background.
     pub fn delete_lun(&mut self, name: &str) -> Result<(), Error> {
-        let layout = self.catalog.lun(name)?.clone();
-        let key = layout.lun().key;
-        self.catalog.commit(vec![Edit::RemoveLun(key)])?;
-        self.moves.retain(|moving| moving.share.lun != key);
-        self.watch.forget(key);
+        let mut layouts = self.snapshots(name)?;
+        layouts.insert(0, self.catalog.lun(name)?.clone());
+        let keys: Vec<LunKey> = layouts.iter().map(|layout| layout.lun().key).collect();
+        self.catalog.commit(keys.iter().copied().map(Edit::RemoveLun).collect())?;
+        self.forget(keys[0]);
         self.events.record(EventKind::Lun, format!("deleted LUN {name:?}"));
-        self.publish(&[key])?;
-        self.assign(&[key], &layout.volumes())
+        self.publish(&keys[..1])?;
+        self.assign(&keys, &layouts.iter().flat_map(|layout| layout.volumes()).collect())
     }
 
     /// Creates what the file names and the catalog lacks. A setting of an existing LUN is taken from the

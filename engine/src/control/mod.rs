@@ -5,8 +5,10 @@ mod crew;
 mod events;
 pub mod explain;
 mod luns;
+mod mirrors;
 mod moves;
 mod rebalance;
+mod snapshots;
 mod space;
 mod start;
 pub mod status;
@@ -20,8 +22,9 @@ use spillway_config::Config;
 use self::crew::Pending;
 pub use self::crew::{Crew, Driver, Threads};
 use self::events::Events;
-pub use self::events::{Event, EventKind};
+pub use self::events::{Event, EventKind, unix_time_ms};
 pub use self::luns::LunUpdate;
+use self::mirrors::Upkeep;
 use self::moves::Move;
 pub use self::moves::MoveSpec;
 use self::rebalance::Rebalancer;
@@ -45,6 +48,8 @@ pub struct Control<D> {
     pub events: Events,
     config: Config,
     aggregates: Vec<Aggregate>,
+    /// For each aggregate.
+    upkeep: Vec<Upkeep>,
     /// What reactors know of each LUN.
     published: BTreeMap<LunKey, (Arc<Lun>, Arc<Route>)>,
     epoch: u64,
@@ -59,7 +64,9 @@ pub struct Control<D> {
 impl<D: Driver> Control<D> {
     /// Does what has come due. It is called about once a second, and after an alarm.
     pub fn tend(&mut self) -> Result<(), Error> {
-        self.tend_heat().and(self.tend_moves()).and(self.tend_space())
+        let moved = self.tend_heat().and(self.tend_moves());
+        let readings = self.crew.readings()?;
+        moved.and(self.tend_aggregates(&readings)).and(self.tend_space(&readings))
     }
 
     /// Gives every reactor the catalog's view of these LUNs, and waits until all route by it.
@@ -94,8 +101,12 @@ impl<D: Driver> Control<D> {
 
     /// Tells each of `volumes` what the catalog says that it holds of these LUNs.
     fn assign(&self, luns: &[LunKey], volumes: &BTreeSet<VolumeId>) -> Result<(), Error> {
-        let layouts: Vec<_> =
-            luns.iter().map(|key| (*key, self.catalog.luns.get(key).map(Arc::as_ref))).collect();
+        let layouts: Vec<_> = luns
+            .iter()
+            .map(|key| {
+                (*key, self.catalog.luns.get(key).or(self.catalog.snapshots.get(key)).map(Arc::as_ref))
+            })
+            .collect();
         self.assign_layouts(&layouts, volumes, 0)
     }
 
@@ -105,16 +116,24 @@ impl<D: Driver> Control<D> {
         volumes: &BTreeSet<VolumeId>,
         room_blocks: u64,
     ) -> Result<(), Error> {
-        let send = |&id: &VolumeId| {
+        self.on_each(volumes, |id| {
             let assignment = |&(lun, layout): &(LunKey, Option<&Layout>)| Assignment {
                 lun,
                 holdings: layout.map(|layout| layout.holdings(id)).unwrap_or_default(),
                 room_blocks,
             };
             let assignments: Vec<_> = luns.iter().map(assignment).collect();
-            (id, self.crew.on_volume(id, async move |volume| volume.assign(assignments).await))
-        };
-        let pending: Vec<_> = volumes.iter().map(send).collect();
+            self.crew.on_volume(id, async move |volume| volume.assign(assignments).await)
+        })
+    }
+
+    /// Starts work on each of `volumes`, and waits for all of it.
+    fn on_each(
+        &self,
+        volumes: &BTreeSet<VolumeId>,
+        start: impl Fn(VolumeId) -> Pending<Result<(), Fault>>,
+    ) -> Result<(), Error> {
+        let pending: Vec<_> = volumes.iter().map(|&id| (id, start(id))).collect();
         let outcome = |(id, pending): (VolumeId, Pending<Result<(), Fault>>)| {
             self.crew.wait(pending)?.map_err(|fault| match fault {
                 Fault::NoSpace => Error::Conflict(format!(
@@ -127,6 +146,12 @@ impl<D: Driver> Control<D> {
             })
         };
         pending.into_iter().map(outcome).fold(Ok(()), Result::and)
+    }
+
+    /// Drops what is kept in memory about a LUN that is gone.
+    fn forget(&mut self, lun: LunKey) {
+        self.moves.retain(|moving| moving.share.lun != lun);
+        self.watch.forget(lun);
     }
 
     /// A copy of a LUN's record, stamped for the next commit.

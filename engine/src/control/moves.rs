@@ -152,7 +152,13 @@ impl<D: Driver> Control<D> {
         }
     }
 
-    fn begin_filling(&mut self, layout: &Layout, part: &Part, reason: &str, cutover: Duration) -> u64 {
+    pub(super) fn begin_filling(
+        &mut self,
+        layout: &Layout,
+        part: &Part,
+        reason: &str,
+        cutover: Duration,
+    ) -> u64 {
         let alarm = self.alarm.clone();
         self.moves_begun += 1;
         let moving = Move {

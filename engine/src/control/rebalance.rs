@@ -159,12 +159,21 @@ impl<D: Driver> Control<D> {
             let counted = self.crew.on_volume(id, async move |volume| {
                 let mut bytes = Vec::new();
                 for (share, range) in ranges {
-                    let full = range.end - range.start;
-                    bytes.push(volume.count(share, range).await.map_or(full, |blocks| blocks * BLOCK_BYTES));
+                    let in_bytes = |blocks: Result<u64, _>| {
+                        blocks.map_or(range.end - range.start, |blocks| blocks * BLOCK_BYTES)
+                    };
+                    let all = in_bytes(volume.count(share, range.clone()).await);
+                    bytes.push((
+                        all,
+                        all.saturating_sub(in_bytes(volume.count_unshared(share, range.clone()).await)),
+                    ));
                 }
                 bytes
             });
-            spots.into_iter().zip(self.crew.wait(counted)?).for_each(|(spot, bytes)| spot.bytes = bytes);
+            spots
+                .into_iter()
+                .zip(self.crew.wait(counted)?)
+                .for_each(|(spot, bytes)| (spot.bytes, spot.shared_bytes) = bytes);
         }
         Ok(())
     }

@@ -85,9 +85,8 @@ impl<D: Driver> Control<D> {
         }
     }
 
-    pub(super) fn tend_space(&mut self) -> Result<(), Error> {
-        let readings = self.crew.readings()?;
-        for (&id, reading) in &readings {
+    pub(super) fn tend_space(&mut self, readings: &BTreeMap<VolumeId, Reading>) -> Result<(), Error> {
+        for (&id, reading) in readings {
             self.report_changes(id, reading)?;
         }
         let is_settled = |id| self.moves.iter().all(|moving| moving.from != id);
@@ -95,7 +94,7 @@ impl<D: Driver> Control<D> {
             .iter()
             .filter(|&(&id, reading)| self.is_filling(reading) && !reading.reaping && is_settled(id));
         for id in filling.map(|(&id, _)| id).collect::<Vec<_>>() {
-            if self.may_rebalance() && self.make_room(id, &readings)? {
+            if self.may_rebalance() && self.make_room(id, readings)? {
                 break;
             }
         }
@@ -181,7 +180,14 @@ impl<D: Driver> Control<D> {
             };
             let mut fullest: Option<(u64, LunKey, Part)> = None;
             for (lun, part) in parts {
-                let blocks = count(lun, &part).await;
+                // What a snapshot or clone has too would stay here all the same.
+                let blocks = volume
+                    .count_unshared(Share { lun, lane: part.lane }, part.range.clone())
+                    .await
+                    .unwrap_or(0);
+                if blocks * 2 < count(lun, &part).await {
+                    continue;
+                }
                 if fullest.as_ref().map_or(0, |&(most, ..)| most) < blocks {
                     fullest = Some((blocks, lun, part));
                 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use spillway_config::Config;
 
 use super::crew::Site;
-use super::{Alarm, Control, Crew, Driver, Rebalancer};
-use crate::aggregate::{Aggregate, Context, Drive, VolumeLabel, new_uuid};
-use crate::catalog::{Catalog, Edit, Records};
+use super::{Alarm, Control, Crew, Driver, Rebalancer, unix_time_ms};
+use crate::aggregate::{Aggregate, Context, Drive, VolumeLabel};
+use crate::catalog::{AggregateRecord, Catalog, Edit};
 use crate::job::VolumeId;
 use crate::reactor::placement::{Cpu, place};
 use crate::reactor::{Door, Reactor, Sites};
@@ -31,15 +31,24 @@ pub struct Plan {
     random: fastrand::Rng,
 }
 
-/// One of `count` volumes of a node.
-pub fn blueprint(config: &Config, volume: &VolumeLabel, count: usize, seed: u64) -> Blueprint {
+/// One of `count` volumes of a node, as yet for reading alone.
+pub fn blueprint(
+    config: &Config,
+    aggregate: &Aggregate,
+    volume: &VolumeLabel,
+    known: Option<&AggregateRecord>,
+    count: usize,
+) -> Blueprint {
+    let stale =
+        known.and_then(|known| known.stale.get(&volume.id).copied()).unwrap_or_default().with(aggregate.cut);
     let cache_bytes = (config.cache_bytes / count as u64).max(CACHE_MIN_BYTES) as usize;
     Blueprint {
         id: volume.id,
         name: volume.name.clone(),
         uuid: volume.uuid.into_bytes(),
+        mirrored: aggregate.is_mirror(),
         geometry: volume.geometry(),
-        store: store::Settings { cache_bytes, point_blocks: POINT_BLOCKS, seed },
+        store: store::Settings { cache_bytes, point_blocks: POINT_BLOCKS, seed: 0, writable: false, stale },
         space_poll: config.space.poll,
     }
 }
@@ -48,17 +57,16 @@ impl Plan {
     /// `drives` are those of each configured aggregate. Nothing is written until all are found in order.
     pub fn prepare(
         config: &Config,
-        records: Arc<dyn Records>,
+        mut catalog: Catalog,
         drives: Vec<Vec<Drive>>,
         cpus: &[Cpu],
         force: bool,
         mut random: fastrand::Rng,
     ) -> Result<Self, Error> {
-        let mut catalog = Catalog::load(records, new_uuid(&mut random))?;
         let context = Context { node: &config.node, catalog: &catalog, force };
         let mut aggregates = Vec::new();
         for (wanted, drives) in config.aggregates.iter().zip(drives) {
-            aggregates.push(Aggregate::plan(&wanted.name, drives, &context, &mut random)?);
+            aggregates.push(Aggregate::plan(wanted, drives, &context, &mut random)?);
         }
         let labelled =
             aggregates.iter().flat_map(|aggregate| &aggregate.label.volumes).map(|volume| volume.id);
@@ -85,14 +93,27 @@ impl Plan {
         }
         for aggregate in &mut aggregates {
             aggregate.apply(&mut random)?;
-            let (name, record) = (aggregate.label.name.clone(), aggregate.record());
+            let name = aggregate.label.name.clone();
+            let record = aggregate.record(catalog.aggregates.get(&name), unix_time_ms());
             if catalog.aggregates.get(&name) != Some(&record) {
                 catalog.commit(vec![Edit::Aggregate(name, record)])?;
             }
         }
-        let labels = aggregates.iter().flat_map(|aggregate| &aggregate.label.volumes);
-        let blueprints =
-            labels.map(|volume| blueprint(config, volume, volumes.len(), random.u64(..))).collect();
+        let mut blueprints = Vec::new();
+        for (aggregate, volume) in aggregates
+            .iter()
+            .flat_map(|aggregate| aggregate.label.volumes.iter().map(move |volume| (aggregate, volume)))
+        {
+            let mut blueprint = blueprint(
+                config,
+                aggregate,
+                volume,
+                catalog.aggregates.get(&aggregate.label.name),
+                volumes.len(),
+            );
+            (blueprint.store.seed, blueprint.store.writable) = (random.u64(..), true);
+            blueprints.push(blueprint);
+        }
         Ok(Self { cores, blueprints, config: config.clone(), catalog, aggregates, volumes, random })
     }
 
@@ -112,11 +133,9 @@ impl Plan {
             Crew { driver, reactors: doors.into_iter().zip(cores).collect(), volumes: Arc::new(volumes) };
         for blueprint in blueprints {
             let (id, site) = (blueprint.id, &crew.volumes[&blueprint.id]);
-            let devices: Vec<_> =
-                aggregates[site.aggregate].drives.iter().map(|drive| drive.capped.clone()).collect();
+            let queues = aggregates[site.aggregate].queues(true);
             let add = move |reactor: &mut Reactor| {
-                let queues = devices.iter().map(|device| device.queue()).collect::<Result<_, _>>()?;
-                Member::new(blueprint, queues, reactor.router.now).map(|member| reactor.add(member))
+                Member::new(blueprint, queues()?, reactor.router.now).map(|member| reactor.add(member))
             };
             crew.wait(crew.on_reactor(site.reactor, add))?
                 .map_err(|cause| crew.volume_error(id, format!("cannot be started: {cause}")))?;
@@ -127,6 +146,7 @@ impl Plan {
             catalog,
             events: Default::default(),
             config,
+            upkeep: aggregates.iter().map(|_| Default::default()).collect(),
             aggregates,
             published: BTreeMap::new(),
             epoch: 0,
@@ -150,7 +170,7 @@ impl<D: Driver> Control<D> {
         for (id, opened) in crew.on_volumes(async |volume| volume.recover().await)? {
             opened.map_err(|error| crew.volume_error(id, format!("cannot be opened: {error}")))?;
         }
-        let mut luns: BTreeSet<LunKey> = self.catalog.luns.keys().copied().collect();
+        let mut luns: BTreeSet<LunKey> = self.catalog.layouts().map(|layout| layout.lun().key).collect();
         for (id, holdings) in crew.on_volumes(async |volume| volume.holdings())? {
             // The one revision ahead is that of a move that had not been committed.
             if holdings.iter().any(|(_, holding)| holding.description.epoch > self.catalog.next_revision()) {
@@ -163,6 +183,9 @@ impl<D: Driver> Control<D> {
             started.map_err(|fault| crew.volume_error(id, format!("cannot be opened: {fault}")))?;
         }
         let luns: Vec<LunKey> = luns.into_iter().collect();
+        // A snapshot or clone that was never committed has had its key.
+        let head = &mut self.catalog.head;
+        head.next_lun = luns.last().map_or(head.next_lun, |last| head.next_lun.max(LunKey(last.0 + 1)));
         self.assign(&luns, &crew.volumes.keys().copied().collect())?;
         self.publish(&luns)?;
         for (id, carried) in self.crew.on_volumes(async |volume| volume.carry_reminders().await)? {
@@ -172,7 +195,7 @@ impl<D: Driver> Control<D> {
             })?;
         }
         self.resume_moves();
-        Ok(())
+        self.resume_rebuilds()
     }
 }
 
@@ -225,7 +248,7 @@ fn assign_cores(
 
 fn check_volumes_present(catalog: &Catalog, volumes: &BTreeMap<VolumeId, Site>) -> Result<(), Error> {
     let needed =
-        catalog.luns.values().flat_map(|layout| layout.volumes().into_iter().map(move |id| (id, layout)));
+        catalog.layouts().flat_map(|layout| layout.volumes().into_iter().map(move |id| (id, layout)));
     let Some((id, layout)) = needed.into_iter().find(|(id, _)| !volumes.contains_key(id)) else {
         return Ok(());
     };
@@ -241,8 +264,8 @@ fn check_volumes_present(catalog: &Catalog, volumes: &BTreeMap<VolumeId, Site>) 
             ))
         })?;
     let problem = format!(
-        "holds LUN {:?} on its volume {volume:?}; keep both in the configuration until that LUN is moved or deleted",
-        layout.lun().name
+        "holds {} on its volume {volume:?}; keep both in the configuration until that is moved or deleted",
+        layout.description
     );
     Err(Error::Aggregate { aggregate: aggregate.clone(), problem })
 }

@@ -3,18 +3,20 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spillway_config::{Algorithm, Hosts};
 use uuid::Uuid;
 
+pub use super::mirrors::ScrubStatus;
+pub use super::snapshots::SnapshotStatus;
 use super::{Control, Crew, Driver};
-use crate::aggregate::SLAB_BYTES;
+use crate::aggregate::{Drive, SLAB_BYTES};
 use crate::job::{Share, VolumeId};
 use crate::layout::{Layout, Part};
 pub use crate::store::Traffic;
-use crate::store::Usage;
+use crate::store::{Legs, Usage};
 use crate::stripe::Rules;
 use crate::volume::Volume;
 use crate::{BLOCK_BYTES, Error};
@@ -38,6 +40,8 @@ pub struct Status {
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Online,
+    /// Serving, from fewer devices of a mirror than it has.
+    Degraded,
     /// Writes fail; reads work as far as the device lets them.
     Failing,
 }
@@ -47,9 +51,32 @@ pub struct AggregateStatus {
     pub name: String,
     pub owner: String,
     pub state: State,
-    pub devices: Vec<String>,
+    /// `single` or `mirror`.
+    pub layout: String,
+    pub devices: Vec<DeviceStatus>,
+    pub scrub: Option<ScrubStatus>,
+    /// Bad copies that have been rewritten from a good one since the node started.
+    pub repaired_blocks: u64,
     /// In slabs that no volume has.
     pub free_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeviceState {
+    Online,
+    /// Written, but not read until it is whole.
+    Rebuilding,
+    /// It has missed writes, or cannot be opened.
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DeviceStatus {
+    pub name: String,
+    pub state: DeviceState,
+    /// Why it could not be used when the node started.
+    pub problem: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -91,7 +118,7 @@ pub struct LunStatus {
     pub name: String,
     pub id: u32,
     pub uuid: Uuid,
-    /// The number that picks its stripe order. No other LUN of the node ever has it.
+    /// The number that picks its stripe order.
     pub inode: u64,
     pub size_bytes: u64,
     pub used_bytes: u64,
@@ -102,6 +129,8 @@ pub struct LunStatus {
     /// As it was when the LUN was created.
     pub stripe_set: Option<StripeSetStatus>,
     pub parts: Vec<PartStatus>,
+    /// Their names, the oldest first.
+    pub snapshots: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -160,6 +189,11 @@ pub(crate) struct Reading {
     /// Some of what it uses is about to be freed.
     pub reaping: bool,
     pub failing: bool,
+    /// The legs of a mirror.
+    pub whole: Legs,
+    pub rebuilding: Legs,
+    pub repaired: u64,
+    pub scrubbed: u64,
     pub complaint: Option<String>,
     pub traffic: Traffic,
 }
@@ -178,6 +212,10 @@ impl Reading {
             refused_halves: volume.refused_halves(),
             reaping: volume.is_reaping(),
             failing: volume.store.is_failing(),
+            whole: volume.store.disk().legs().0,
+            rebuilding: volume.store.disk().legs().1,
+            repaired: volume.store.repaired_blocks(),
+            scrubbed: volume.store.scrubbed_blocks(),
             complaint: volume.store.disk().last_complaint(),
             traffic: volume.store.disk().traffic(),
         }
@@ -187,7 +225,9 @@ impl Reading {
 /// The data blocks in each of a volume's claims, by where the claim starts.
 async fn count_claims(volume: Rc<Volume>) -> BTreeMap<(Share, u64), u64> {
     let mut counts = BTreeMap::new();
-    for (_, holding) in volume.holdings() {
+    for (_, holding) in
+        volume.holdings().into_iter().filter(|(_, holding)| holding.description.snapshot.is_none())
+    {
         for claim in &holding.claims {
             counts.insert(
                 (holding.share(), claim.range.start),
@@ -205,12 +245,10 @@ impl<D: Driver> Crew<D> {
 
     /// Has every volume store what it has logged, so that the space figures are exact.
     pub fn settle(&self) {
-        let deadline = Instant::now() + SETTLE_MAX;
         let pending: Vec<_> =
             self.volumes.keys().map(|&id| self.on_volume(id, async |volume| volume.settle().await)).collect();
-        for pending in pending {
-            self.wait_at_most(pending, deadline.saturating_duration_since(Instant::now()));
-        }
+        // Once one has taken too long, so have the rest.
+        pending.into_iter().try_for_each(|pending| self.wait_at_most(pending, SETTLE_MAX).map(drop));
     }
 }
 
@@ -220,17 +258,8 @@ impl<D: Driver> Control<D> {
         let (readings, counts) = (self.crew.readings()?, self.crew.on_volumes(count_claims)?);
         let requests =
             self.crew.on_reactors(|reactor| (reactor.router.requests, reactor.router.redirected))?;
-        let mut aggregates = Vec::new();
-        for aggregate in &self.aggregates {
-            let label = &aggregate.label;
-            aggregates.push(AggregateStatus {
-                name: label.name.clone(),
-                owner: label.owner.clone(),
-                state: state(label.volumes.iter().any(|volume| readings[&volume.id].failing)),
-                devices: aggregate.drives.iter().map(|drive| drive.name.clone()).collect(),
-                free_bytes: aggregate.free_slabs(label).unwrap_or_default().iter().sum::<u64>() * SLAB_BYTES,
-            });
-        }
+        let aggregates =
+            (0..self.aggregates.len()).map(|index| self.aggregate_status(index, &readings)).collect();
         let mut luns: Vec<_> =
             self.catalog.luns.values().map(|layout| self.lun_status(layout, &counts)).collect();
         luns.sort_by_key(|lun| lun.id);
@@ -252,6 +281,42 @@ impl<D: Driver> Control<D> {
                 redirected: requests.iter().map(|&(_, redirected)| redirected).sum(),
             },
         })
+    }
+
+    fn aggregate_status(&self, index: usize, readings: &BTreeMap<VolumeId, Reading>) -> AggregateStatus {
+        let (aggregate, label) = (&self.aggregates[index], &self.aggregates[index].label);
+        let own = || label.volumes.iter().map(|volume| &readings[&volume.id]);
+        let device = |(leg, drive): (usize, &Drive)| {
+            let state = match () {
+                () if !aggregate.is_mirror() || own().all(|reading| reading.whole.contains(leg)) => {
+                    DeviceState::Online
+                }
+                () if own().all(|reading| reading.whole.with(reading.rebuilding).contains(leg)) => {
+                    DeviceState::Rebuilding
+                }
+                () => DeviceState::Failed,
+            };
+            DeviceStatus { name: drive.name.clone(), state, problem: drive.absent.clone() }
+        };
+        let devices: Vec<_> = aggregate.drives.iter().enumerate().map(device).collect();
+        let state = match (
+            own().any(|reading| reading.failing),
+            devices.iter().all(|device| device.state == DeviceState::Online),
+        ) {
+            (true, _) => State::Failing,
+            (false, true) => State::Online,
+            (false, false) => State::Degraded,
+        };
+        AggregateStatus {
+            name: label.name.clone(),
+            owner: label.owner.clone(),
+            state,
+            layout: if aggregate.is_mirror() { "mirror" } else { "single" }.to_owned(),
+            devices,
+            scrub: self.scrub_status(index, readings),
+            repaired_blocks: own().map(|reading| reading.repaired).sum(),
+            free_bytes: aggregate.free_slabs(label).unwrap_or_default().iter().sum::<u64>() * SLAB_BYTES,
+        }
     }
 
     pub fn moves(&self) -> Moves {
@@ -283,7 +348,7 @@ impl<D: Driver> Control<D> {
             name: site.name.clone(),
             node: self.config.node.clone(),
             aggregate: label.name.clone(),
-            state: state(reading.failing),
+            state: if reading.failing { State::Failing } else { State::Online },
             core: self.crew.reactors[site.reactor].1,
             shares_core_with: neighbours.map(|(_, there)| there.name.clone()).collect(),
             size_bytes: reading.usage.size * BLOCK_BYTES,
@@ -337,11 +402,12 @@ impl<D: Driver> Control<D> {
             lane: description.rules.as_ref().map(|_| part.lane.0),
             filling_from: part.source.map(|id| self.crew.volume_name(id)),
         };
+        let snapshots = self.catalog.snapshots.values().filter(|layout| layout.lun().uuid == lun.uuid);
         LunStatus {
             name: lun.name.clone(),
             id: lun.id.0,
             uuid: lun.uuid,
-            inode: lun.key.0,
+            inode: description.inode,
             size_bytes: lun.size_bytes,
             used_bytes: (layout.parts.iter().filter_map(blocks).sum::<u64>() * BLOCK_BYTES)
                 .min(lun.size_bytes),
@@ -354,10 +420,9 @@ impl<D: Driver> Control<D> {
                 .as_ref()
                 .map(|rules| self.stripe_set_status(rules, &description.homes)),
             parts: layout.parts.iter().map(part_status).collect(),
+            snapshots: snapshots
+                .filter_map(|layout| Some(layout.description.snapshot.as_ref()?.name.clone()))
+                .collect(),
         }
     }
-}
-
-fn state(failing: bool) -> State {
-    if failing { State::Failing } else { State::Online }
 }

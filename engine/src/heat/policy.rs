@@ -246,7 +246,8 @@ impl Planner<'_> {
         let oversized = rate > want * (1.0 + TOLERANCE);
         let balance = Balance {
             benefit: rate / source.capacity * source.weight * self.settings.payback.as_secs_f64(),
-            cost: piece.bytes as f64 / self.settings.copy_rate as f64,
+            // Sharing that is lost costs as much again as copying it.
+            cost: (piece.bytes + piece.shared_bytes) as f64 / self.settings.copy_rate as f64,
         };
         if piece.bytes > self.accounts[&to].room_bytes {
             return Err(Refusal::NoRoom);

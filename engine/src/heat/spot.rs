@@ -23,6 +23,8 @@ pub struct Spot {
     pub count: f64,
     /// The data in it. Measured only where a move is in question.
     pub bytes: u64,
+    /// Of that, what a snapshot or clone has too, and a move would store twice.
+    pub shared_bytes: u64,
     pub pinned: bool,
     /// Its LUN has as many parts as the rebalancer will make.
     pub fragmented: bool,
@@ -51,6 +53,7 @@ impl Spot {
             home: layout.description.homes[usize::from(part.lane.0)],
             count: cells.iter().fold(0.0, |sum, cell| sum + cell.count),
             bytes: 0,
+            shared_bytes: 0,
             pinned: layout.description.pinned,
             fragmented: layout.parts.len() >= PARTS_MAX,
             left: Vec::new(),
@@ -110,9 +113,11 @@ impl Spot {
 
     fn piece(&self, range: Range<u64>) -> Self {
         let cells: Vec<Cell> = self.cells.iter().filter_map(|cell| cell.clip(&range)).collect();
-        let share = u128::from(self.bytes) * u128::from(range.end - range.start);
-        let bytes = (share / u128::from(self.range.end - self.range.start)) as u64;
+        let (part, whole) =
+            (u128::from(range.end - range.start), u128::from(self.range.end - self.range.start));
+        let [bytes, shared_bytes] =
+            [self.bytes, self.shared_bytes].map(|bytes| (u128::from(bytes) * part / whole) as u64);
         let count = cells.iter().map(|cell| cell.count).sum();
-        Self { range, count, bytes, cells, left: self.left.clone(), ..*self }
+        Self { range, count, bytes, shared_bytes, cells, left: self.left.clone(), ..*self }
     }
 }

@@ -7,11 +7,10 @@ use spillway_config::Config;
 use uuid::Uuid;
 
 use super::{inspect, with_volume};
+use crate::Error;
 use crate::aggregate::{Aggregate, VolumeLabel};
 use crate::catalog::{Catalog, LocalRecords};
-use crate::layout::Holding;
-use crate::store::{Finding, InodeId};
-use crate::{BLOCK_BYTES, Error};
+use crate::store::Legs;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CheckReport {
@@ -32,12 +31,11 @@ pub struct VolumeCheck {
 
 /// Damage is in the report. An error means that the check could not be made.
 pub fn check(config: &Config) -> Result<CheckReport, Error> {
-    let aggregates = inspect(config)?;
     let catalog = match LocalRecords::path(&config.state_dir) {
         path if path.exists() => Catalog::load(Arc::new(LocalRecords::new(&config.state_dir)), Uuid::nil()),
         path => Err(Error::Catalog(format!("{path:?} is missing; run `spillway recover`"))),
     };
-    check_aggregates(config, &aggregates, catalog)
+    check_aggregates(config, &inspect(config, catalog.as_ref().ok())?, catalog)
 }
 
 pub fn check_aggregates(
@@ -73,29 +71,46 @@ fn check_volume(
     catalog: Option<&Catalog>,
 ) -> Result<VolumeCheck, Error> {
     let name = label.name.clone();
-    let (audit, holdings) = match with_volume(config, aggregate, label, async |volume| {
-        (volume.store.audit().await, volume.holdings())
-    })? {
+    let examined = with_volume(config, aggregate, label, catalog, async |volume| {
+        let mut audit = volume.store.audit().await;
+        (
+            volume.describe(std::mem::take(&mut audit.findings)),
+            audit,
+            volume.holdings(),
+            volume.store.disk().legs().0,
+        )
+    });
+    let (mut problems, audit, holdings, whole): (_, _, _, Legs) = match examined? {
         Ok(found) => found,
         Err(error) => {
             return Ok(VolumeCheck { name, problems: vec![error.to_string()], ..VolumeCheck::default() });
         }
     };
-    let mut problems: Vec<String> =
-        audit.findings.into_iter().map(|finding| describe(finding, &holdings)).collect();
+    for (_, drive) in
+        aggregate.drives.iter().enumerate().filter(|&(leg, _)| aggregate.is_mirror() && !whole.contains(leg))
+    {
+        problems.push(format!(
+            "it is degraded: device {:?} {}",
+            drive.name,
+            drive.absent.as_deref().unwrap_or("has missed writes")
+        ));
+    }
+    if audit.bad_copies > 0 {
+        problems.push(format!(
+            "{} blocks are damaged on one device and sound on another; `aggregate scrub` repairs them",
+            audit.bad_copies
+        ));
+    }
     // A LUN's first claims follow its record, and it is not served in between.
     for wanted in
-        catalog.iter().flat_map(|catalog| catalog.luns.values()).flat_map(|layout| layout.holdings(label.id))
+        catalog.iter().flat_map(|catalog| catalog.layouts()).flat_map(|layout| layout.holdings(label.id))
     {
         let held = holdings.iter().find(|(_, holding)| holding.share() == wanted.share());
         let is_new = catalog.is_some_and(|catalog| catalog.head.revision == wanted.description.epoch);
         if held.map_or(!is_new, |(_, held)| {
             wanted.claims.iter().any(|claim| !held.unclaimed(claim.range.clone()).is_empty())
         }) {
-            problems.push(format!(
-                "it lacks a part of LUN {:?} that the catalog puts here",
-                wanted.description.lun.name
-            ));
+            problems.push(format!("it lacks a part of {} that the catalog puts here", wanted.description));
         }
     }
     Ok(VolumeCheck {
@@ -105,21 +120,4 @@ fn check_volume(
         leaked_blocks: audit.leaked_blocks,
         problems,
     })
-}
-
-fn describe(finding: Finding, holdings: &[(InodeId, Holding)]) -> String {
-    match finding {
-        Finding::Metadata(text) => text,
-        Finding::Unreadable(inode, blocks) => match holdings.iter().find(|&&(own, _)| own == inode) {
-            Some((_, Holding { description, .. })) => {
-                let (start, end) =
-                    (blocks.start * BLOCK_BYTES, (blocks.end * BLOCK_BYTES).min(description.lun.size_bytes));
-                format!(
-                    "bytes {start} to {end} of LUN {:?} are damaged; write or unmap them to make them readable",
-                    description.lun.name
-                )
-            }
-            None => "the reminder of a cross-stripe write is damaged".to_owned(),
-        },
-    }
 }

@@ -16,20 +16,21 @@ pub use self::check::{CheckReport, VolumeCheck, check};
 pub use self::recover::rebuild;
 pub use self::recover::{RecoverReport, recover};
 use crate::Error;
-use crate::aggregate::{Aggregate, Drive, VolumeLabel};
+use crate::aggregate::{Aggregate, VolumeLabel, open_drives};
+use crate::catalog::Catalog;
 use crate::control::blueprint;
 use crate::store::OpenError;
 use crate::volume::{Member, Volume};
 
 /// The configured aggregates that outlive the process.
-fn inspect(config: &Config) -> Result<Vec<Aggregate>, Error> {
+fn inspect(config: &Config, catalog: Option<&Catalog>) -> Result<Vec<Aggregate>, Error> {
     let mut aggregates = Vec::new();
     for wanted in &config.aggregates {
         if wanted.devices.iter().any(|device| matches!(device.backing, Backing::Memory { .. })) {
             continue;
         }
         let drives =
-            wanted.devices.iter().map(|device| Drive::open(device, false)).collect::<Result<_, _>>()?;
+            open_drives(wanted, catalog.and_then(|catalog| catalog.aggregates.get(&wanted.name)), false)?;
         let problem =
             "has only blank devices; check their paths, or run `spillway serve` to format them".to_owned();
         aggregates.push(
@@ -45,11 +46,14 @@ fn with_volume<T: 'static>(
     config: &Config,
     aggregate: &Aggregate,
     label: &VolumeLabel,
+    catalog: Option<&Catalog>,
     work: impl AsyncFnOnce(&Rc<Volume>) -> T + 'static,
 ) -> Result<Result<T, OpenError>, Error> {
-    let queues = aggregate.drives.iter().map(|drive| drive.device.queue()).collect::<Result<_, _>>();
-    let member =
-        queues.and_then(|queues| Member::new(blueprint(config, label, 1, 0), queues, Instant::now()));
+    let known = catalog.and_then(|catalog| catalog.aggregates.get(&aggregate.label.name));
+    let queues = aggregate.queues(false)();
+    let member = queues.and_then(|queues| {
+        Member::new(blueprint(config, aggregate, label, known, 1), queues, Instant::now())
+    });
     let mut member = member.map_err(|cause| Error::Volume {
         volume: label.name.clone(),
         problem: format!("cannot be read: {cause}"),

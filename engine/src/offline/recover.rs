@@ -12,6 +12,7 @@ use spillway_config::Config;
 use super::{inspect, with_volume};
 use crate::aggregate::Aggregate;
 use crate::catalog::{Catalog, Edit, LocalRecords, Records, StripeSetRecord};
+use crate::control::unix_time_ms;
 use crate::job::VolumeId;
 use crate::layout::{Holding, Layout, Part, Role, covered_bytes};
 use crate::stripe::Lane;
@@ -20,13 +21,14 @@ use crate::{Error, LunKey};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RecoverReport {
     pub luns: Vec<String>,
+    pub snapshots: usize,
     /// Parts whose moves go on at the next start.
     pub moves: usize,
     pub warnings: Vec<String>,
 }
 
 pub fn recover(config: &Config) -> Result<RecoverReport, Error> {
-    rebuild(config, &inspect(config)?, Arc::new(LocalRecords::new(&config.state_dir)))
+    rebuild(config, &inspect(config, None)?, Arc::new(LocalRecords::new(&config.state_dir)))
 }
 
 pub fn rebuild(
@@ -53,7 +55,7 @@ pub fn rebuild(
             return Err(Error::Aggregate { aggregate: name, problem });
         }
         for label in aggregate.label.volumes.iter().filter(|label| !label.blank) {
-            let holdings = with_volume(config, aggregate, label, async |volume| volume.holdings())?;
+            let holdings = with_volume(config, aggregate, label, None, async |volume| volume.holdings())?;
             let failed = |error| Error::Volume {
                 volume: label.name.clone(),
                 problem: format!("cannot be opened: {error}"),
@@ -62,7 +64,7 @@ pub fn rebuild(
                 found.entry(holding.share().lun).or_default().push((label.id, holding));
             }
         }
-        edits.push(Edit::Aggregate(name, aggregate.record()));
+        edits.push(Edit::Aggregate(name, aggregate.record(None, unix_time_ms())));
     }
 
     let (mut report, mut sets, mut taken) =
@@ -70,14 +72,35 @@ pub fn rebuild(
     catalog.head.revision =
         found.values().flatten().map(|(_, holding)| holding.description.epoch).max().unwrap_or(0);
     catalog.head.next_lun = LunKey(found.keys().last().map_or(1, |key| key.0 + 1));
-    // The newest first: of two LUNs with one name or ID, the older had been deleted.
-    for holdings in found.values().rev() {
-        let Some(layout) = assemble(holdings, &mut report.warnings) else { continue };
-        let lun = layout.lun();
-        if !(taken.insert(format!("name {}", lun.name)) & taken.insert(format!("id {}", lun.id.0))) {
-            report
-                .warnings
-                .push(format!("an older LUN {:?} had been deleted, and its space will be freed", lun.name));
+    // Of two with one name or ID, the incomplete one was being made or deleted, or else the older was.
+    let mut layouts: Vec<_> = found.values().rev().filter_map(|holdings| assemble(holdings)).collect();
+    layouts.sort_by_key(|(layout, incomplete)| (layout.description.snapshot.is_some(), *incomplete));
+    for (layout, incomplete) in layouts {
+        let (lun, what) = (layout.lun(), &layout.description);
+        let keys = match &what.snapshot {
+            Some(snapshot) => vec![format!("snapshot {} {}", lun.uuid, snapshot.name)],
+            None => {
+                vec![format!("name {}", lun.name), format!("id {}", lun.id.0), format!("uuid {}", lun.uuid)]
+            }
+        };
+        let is_orphan =
+            what.snapshot.is_some() && (incomplete || !taken.contains(&format!("uuid {}", lun.uuid)));
+        if is_orphan || keys.iter().any(|key| taken.contains(key)) {
+            report.warnings.push(format!(
+                "a {what} that was being made or deleted is left out, and its space will be freed"
+            ));
+            continue;
+        }
+        taken.extend(keys);
+        if incomplete {
+            report.warnings.push(format!(
+                "some of {what} is on none of these devices. If it was not being made, resized or deleted, remove the \
+                 new catalog and recover again with all aggregates"
+            ));
+        }
+        if what.snapshot.is_some() {
+            report.snapshots += 1;
+            edits.push(Edit::Lun(layout));
             continue;
         }
         if let Some(rules) = &layout.description.rules
@@ -97,8 +120,8 @@ pub fn rebuild(
     Ok(report)
 }
 
-/// `None` for a LUN that was deleted.
-fn assemble(holdings: &[(VolumeId, Holding)], warnings: &mut Vec<String>) -> Option<Layout> {
+/// With whether some of it is missing. `None` for a LUN that was deleted.
+fn assemble(holdings: &[(VolumeId, Holding)]) -> Option<(Layout, bool)> {
     let (holder, newest) = holdings
         .iter()
         .filter(|(_, holding)| !holding.claims.is_empty())
@@ -133,13 +156,6 @@ fn assemble(holdings: &[(VolumeId, Holding)], warnings: &mut Vec<String>) -> Opt
             layout.parts.push(Part { lane, range, volume, epoch, source });
         }
     }
-    if incomplete {
-        let name = &layout.lun().name;
-        warnings.push(format!(
-            "some of LUN {name:?} is on none of these devices. If it was not being deleted or resized, remove the new \
-             catalog and recover again with all aggregates"
-        ));
-    }
     layout.normalise();
-    Some(layout)
+    Some((layout, incomplete))
 }

@@ -49,19 +49,20 @@ fn run(mut reactor: Reactor, sleeps: bool) {
     }
 }
 
-/// The descriptors of the first `members` volumes' device queues.
+/// The descriptors of the device queues, as of so many volumes and replacements.
 #[derive(Default)]
 struct Devices {
-    members: usize,
+    changes: u64,
     descriptors: Vec<OwnedFd>,
 }
 
 fn sleep(reactor: &Reactor, devices: &mut Devices) {
-    for member in &reactor.members[devices.members..] {
+    let disks = reactor.members.iter().map(|member| member.volume.store.disk());
+    let changes = disks.clone().map(|disk| 1 + disk.attachments()).sum();
+    if changes != devices.changes {
         // Without a descriptor to wait on, the reactor goes on polling.
-        let Ok(descriptors) = member.volume.store.disk().descriptors() else { return };
-        devices.descriptors.extend(descriptors);
-        devices.members += 1;
+        let Ok(all) = disks.map(|disk| disk.descriptors()).collect::<io::Result<Vec<_>>>() else { return };
+        *devices = Devices { changes, descriptors: all.into_iter().flatten().collect() };
     }
     let bell = reactor.links.door.bell();
     let frontend = reactor.frontend.as_ref().map(|frontend| frontend.descriptor());

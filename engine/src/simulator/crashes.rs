@@ -6,6 +6,7 @@ use spillway_config::{self as config, Hosts, Placement};
 
 use super::device::Faults;
 use super::for_seeds;
+use super::model::SECTOR;
 use super::node::{Death, MIB, Node};
 use crate::{LunUpdate, MoveSpec};
 
@@ -39,9 +40,11 @@ rebalance: { enabled: false }
 
 /// Moves a random range of a random LUN's window, unless that is on its way already.
 pub fn move_something(node: &mut Node) {
-    let window = node.random.usize(..node.config.luns.len());
-    let (lun, start) = (node.config.luns[window].clone(), node.hosts().windows[window].start);
-    let offset = start + node.random.u64(..(lun.size_bytes - start).div_ceil(MIB)) * MIB;
+    let windows = node.hosts().windows.len();
+    let window = node.random.usize(..windows);
+    let (lun, start) = (node.lun(window), node.hosts().windows[window].start);
+    let bytes = node.hosts().windows[window].model.sectors() * SECTOR;
+    let offset = start + node.random.u64(..bytes.div_ceil(MIB)) * MIB;
     let length = (node.random.u64(1..4) * MIB).min(lun.size_bytes - offset);
     let mut spec = MoveSpec { to: node.random.choice(VOLUMES).unwrap().into(), ..MoveSpec::default() };
     if node.random.u8(..4) > 0 {
@@ -166,7 +169,7 @@ fn they_survive_commands_that_fail() {
     let errors = for_seeds(3000..3008, |seed| {
         let mut node = formatted(ROOMY, 4 * MIB, seed);
         node.hosts().habits.may_fail = true;
-        live_and_die(&mut node, Faults { write_errors: 15, read_errors: 5 }, seed % 2 == 0);
+        live_and_die(&mut node, Faults { write_errors: 15, read_errors: 5, lost_writes: 0 }, seed % 2 == 0);
         node.hosts().tally.device_errors
     });
     assert!(errors > 0);

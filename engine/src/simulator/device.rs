@@ -43,6 +43,8 @@ pub struct Faults {
     /// Of a thousand writes and flushes.
     pub write_errors: u32,
     pub read_errors: u32,
+    /// Of a thousand writes, those that are reported done and never happen.
+    pub lost_writes: u32,
 }
 
 pub struct Medium {
@@ -145,6 +147,8 @@ impl Medium {
         };
         let works = alive && self.random.u32(..1000) >= rate;
         match *command {
+            Issued::Write { .. }
+                if self.faults.lost_writes > 0 && self.random.u32(..1000) < self.faults.lost_writes => {}
             Issued::Write { offset, ref from } => {
                 self.data_writes += 1;
                 self.write(offset, from, works);
@@ -231,6 +235,8 @@ impl Queue for SimulatedQueue {
     unsafe fn submit(&mut self, command: Command<'_>, tag: u32, now: Instant) {
         let mut medium = self.device.medium();
         let (issued, end) = match command {
+            // The process is dead, and only the simulator has yet to notice.
+            _ if medium.fuse.has_blown() => (Issued::Flush { covers: 0 }, 0),
             Command::Read { offset, into } => (Issued::Read { offset, into }, offset + into.bytes as u64),
             Command::Write { offset, from } => (
                 Issued::Write { offset, from: from.to_vec() },

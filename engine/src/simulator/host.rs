@@ -7,6 +7,7 @@ use super::model::{Model, Moment, SECTOR};
 use crate::{ATOMIC_BOUNDARY_BYTES, Completion, IoError, LunId, Operation, Outcome, Port, Request};
 
 /// Hosts use a window at the end of each LUN, which can so straddle the nodes of a tall tree.
+#[derive(Clone)]
 pub struct Window {
     pub id: LunId,
     pub start: u64,
@@ -142,6 +143,7 @@ impl Hosts {
                 self.tally.crossings += u64::from(crosses_stripe);
                 let number = *change.insert(model.begin(
                     sectors.clone(),
+                    submitted,
                     false,
                     fua,
                     crosses_stripe || !crosses(ATOMIC_BOUNDARY_BYTES),
@@ -158,10 +160,12 @@ impl Hosts {
                     .insert(port.buffer(offset, 2 * length as usize).unwrap())
                     .split_at_mut(length as usize);
                 model.stamp(current, sectors.start, expected);
-                let number = *change.insert(model.begin(sectors.clone(), false, fua, true));
+                let number = *change.insert(model.begin(sectors.clone(), submitted, false, fua, true));
                 model.stamp(number, sectors.start, new);
             }
-            Operation::Unmap { fua } => change = Some(model.begin(sectors.clone(), true, fua, false)),
+            Operation::Unmap { fua } => {
+                change = Some(model.begin(sectors.clone(), submitted, true, fua, false))
+            }
             Operation::Or { .. } | Operation::Flush | Operation::Probe => {}
         }
         port.submit(Request { lun: lun.key, operation, offset, length, buffer, tag: submitted }).unwrap();

@@ -7,9 +7,11 @@ mod crashes;
 mod damage;
 mod device;
 mod host;
+mod mirrors;
 mod model;
 mod moves;
 mod node;
+mod snapshots;
 mod space;
 
 use std::ops::Range;

@@ -13,7 +13,10 @@ pub type Moment = u64;
 
 #[derive(Clone, Debug)]
 struct Change {
+    /// The LUN that it was written to, which a clone inherits it from.
+    lun: u64,
     sectors: Range<u64>,
+    submitted: Moment,
     zeros: bool,
     acknowledged: Option<Moment>,
     fua: bool,
@@ -21,6 +24,7 @@ struct Change {
     atomic: bool,
 }
 
+#[derive(Clone)]
 pub struct Model {
     lun: u64,
     changes: Vec<Change>,
@@ -33,8 +37,15 @@ pub struct Model {
 
 impl Model {
     pub fn new(lun: u64, sectors: u64) -> Self {
-        let blank =
-            Change { sectors: 0..sectors, zeros: true, acknowledged: Some(0), fua: true, atomic: false };
+        let blank = Change {
+            lun,
+            sectors: 0..sectors,
+            submitted: 0,
+            zeros: true,
+            acknowledged: Some(0),
+            fua: true,
+            atomic: false,
+        };
         Self { lun, changes: vec![blank], history: vec![vec![0]; sectors as usize], flushed: 0, restarted: 1 }
     }
 
@@ -43,9 +54,24 @@ impl Model {
     }
 
     /// Returns the number of the change.
-    pub fn begin(&mut self, sectors: Range<u64>, zeros: bool, fua: bool, atomic: bool) -> usize {
+    pub fn begin(
+        &mut self,
+        sectors: Range<u64>,
+        submitted: Moment,
+        zeros: bool,
+        fua: bool,
+        atomic: bool,
+    ) -> usize {
         sectors.clone().for_each(|sector| self.history[sector as usize].push(self.changes.len()));
-        self.changes.push(Change { sectors, zeros, acknowledged: None, fua, atomic });
+        self.changes.push(Change {
+            lun: self.lun,
+            sectors,
+            submitted,
+            zeros,
+            acknowledged: None,
+            fua,
+            atomic,
+        });
         self.changes.len() - 1
     }
 
@@ -82,15 +108,19 @@ impl Model {
             .filter(|&change| self.changes[change].acknowledged.is_some())
     }
 
-    pub fn stamp(&self, change: usize, first_sector: u64, bytes: &mut [u8]) {
-        if self.changes[change].zeros {
-            return bytes.fill(0);
+    /// What a change fills a sector with.
+    fn mark(&self, number: usize, sector: u64) -> u128 {
+        let change = &self.changes[number];
+        if change.zeros {
+            0
+        } else {
+            u128::from(change.lun) << 96 | u128::from(sector) << 48 | number as u128
         }
+    }
+
+    pub fn stamp(&self, change: usize, first_sector: u64, bytes: &mut [u8]) {
         for (sector, bytes) in (first_sector..).zip(bytes.chunks_exact_mut(SECTOR as usize)) {
-            bytes
-                .as_chunks_mut()
-                .0
-                .fill((u128::from(self.lun) << 96 | u128::from(sector) << 48 | change as u128).to_le_bytes());
+            bytes.as_chunks_mut().0.fill(self.mark(change, sector).to_le_bytes());
         }
     }
 
@@ -100,17 +130,10 @@ impl Model {
         let allowed =
             &history[history.iter().rposition(|&change| is_sure(&self.changes[change])).unwrap_or(0)..];
         let stamp = u128::from_le_bytes(bytes[..16].try_into().unwrap());
-        let expected = |change: usize| {
-            if self.changes[change].zeros {
-                0
-            } else {
-                u128::from(self.lun) << 96 | u128::from(sector) << 48 | change as u128
-            }
-        };
         let found = allowed
             .iter()
             .copied()
-            .rfind(|&change| expected(change) == stamp && bytes[16..] == bytes[..bytes.len() - 16]);
+            .rfind(|&change| self.mark(change, sector) == stamp && bytes[16..] == bytes[..bytes.len() - 16]);
         found.unwrap_or_else(|| {
             let allowed: Vec<_> = allowed.iter().map(|&change| (change, &self.changes[change])).collect();
             let (lun, from, change) = (stamp >> 96, stamp >> 48 & 0xffff_ffff_ffff, stamp & 0xffff_ffff_ffff);
@@ -148,7 +171,37 @@ impl Model {
                 assert!(!is_mixed, "LUN {}: change {number} is half done: {change:?}", self.lun);
             }
         }
+        self.reset(found);
+    }
+
+    /// Each sector durably holds the version given.
+    pub fn reset(&mut self, versions: Vec<usize>) {
         self.restarted = self.changes.len();
-        self.history.iter_mut().zip(found).for_each(|(history, version)| *history = vec![version]);
+        for (history, version) in self.history.iter_mut().zip(versions) {
+            history.clear();
+            history.push(version);
+        }
+    }
+
+    /// The model of a clone.
+    pub fn offspring(&self, lun: u64, versions: Vec<usize>) -> Self {
+        let mut clone = Self { lun, ..self.clone() };
+        clone.reset(versions);
+        clone
+    }
+
+    /// Checks a snapshot that was asked for at `began`, and returns its versions. It must be of one
+    /// moment: with any write, it has all that were acknowledged before that one was submitted.
+    pub fn check_snapshot(&self, bytes: &[u8], began: Moment) -> Vec<usize> {
+        let as_of = |moment: Moment| -> Vec<usize> {
+            let is_sure = |change: &Change| change.acknowledged.is_some_and(|at| at < moment);
+            (0..)
+                .zip(bytes.chunks_exact(SECTOR as usize))
+                .map(|(sector, bytes)| self.identify(sector, bytes, is_sure))
+                .collect()
+        };
+        let written =
+            as_of(began).into_iter().map(|version| &self.changes[version]).filter(|change| !change.zeros);
+        as_of(written.map(|change| change.submitted).fold(began, Moment::max))
     }
 }

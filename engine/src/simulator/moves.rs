@@ -99,7 +99,7 @@ fn a_bad_move_is_refused_before_anything_changes() {
         let error = node.control().move_lun("db", &spec).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
-    node.devices[1].medium().faults = Faults { write_errors: 1000, read_errors: 0 };
+    node.devices[1].medium().faults = Faults { write_errors: 1000, ..Faults::default() };
     let error = node.control().move_lun("db", &to("v1", Some((0, 1)))).unwrap_err().to_string();
     assert!(error.contains("volume \"v1\" is failing"), "{error}");
     assert_eq!(node.control().catalog.head.revision, revision);
@@ -114,7 +114,7 @@ fn a_destination_that_fails_after_the_cutover_stalls_the_move_and_loses_nothing(
     node.control().move_lun("db", &to("v1", None)).unwrap();
     assert!(matches!(node.control().move_lun("db", &to("v0", None)), Err(Error::Conflict(_))));
     node.perform(0, Operation::Write { fua: false }, 5000..5100);
-    node.devices[1].medium().faults = Faults { write_errors: 1000, read_errors: 0 };
+    node.devices[1].medium().faults = Faults { write_errors: 1000, ..Faults::default() };
     assert!(node.run_until(|node| node.control().moves().active[0].stalled.is_some()));
     assert!(node.control().events.list().iter().any(|event| event.message.contains("has stalled")));
     node.verify().unwrap();

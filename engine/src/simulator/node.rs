@@ -14,13 +14,13 @@ use uuid::Uuid;
 use super::device::{Faults, Fuse, SimulatedDevice, SimulatedRecords};
 use super::host::{Hosts, Window};
 use super::model::{Model, SECTOR};
-use crate::aggregate::{Aggregate, Drive};
+use crate::aggregate::{Aggregate, Drive, new_uuid};
 use crate::catalog::Catalog;
 use crate::control::{Control, Driver, Plan};
 use crate::offline::{check_aggregates, rebuild};
 use crate::reactor::placement::Cpu;
 use crate::reactor::{Links, Reactor};
-use crate::{CheckReport, Error, IoError, LunId, Operation, Port, Request, Status, TRANSFER_MAX_BYTES};
+use crate::{CheckReport, Error, IoError, Lun, LunId, Operation, Port, Request, Status, TRANSFER_MAX_BYTES};
 
 pub const MIB: u64 = 1 << 20;
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
@@ -164,14 +164,8 @@ impl Node {
     pub fn start(&mut self) -> Result<(), Error> {
         let cpus: Vec<_> =
             (0..self.random.usize(1..=3)).map(|id| Cpu { id, numa_node: None, is_sibling: false }).collect();
-        let mut plan = Plan::prepare(
-            &self.config,
-            self.records.clone(),
-            self.drives(),
-            &cpus,
-            false,
-            self.random.fork(),
-        )?;
+        let catalog = Catalog::load(self.records.clone(), new_uuid(&mut self.random))?;
+        let mut plan = Plan::prepare(&self.config, catalog, self.drives(), &cpus, false, self.random.fork())?;
         self.devices.iter().for_each(|device| device.medium().is_new = false);
         for blueprint in &mut plan.blueprints {
             (blueprint.store.point_blocks, blueprint.store.cache_bytes) = (self.point_blocks, 1);
@@ -268,8 +262,7 @@ impl Node {
 
     /// Stops the hosts, and waits for their requests and for all moves.
     pub fn quiesce(&mut self) -> bool {
-        self.hosts().habits.depth = 0;
-        self.run_until(|node| node.hosts().is_idle() && node.control().moves().active.is_empty())
+        self.pause_hosts().is_some() && self.run_until(|node| node.control().moves().active.is_empty())
     }
 
     pub fn status(&mut self) -> Status {
@@ -317,6 +310,39 @@ impl Node {
         });
     }
 
+    pub fn read_all(&mut self, id: LunId, start: u64, bytes: u64) -> Result<Vec<u8>, IoError> {
+        let mut all = Vec::new();
+        for done in (0..bytes).step_by(TRANSFER_MAX_BYTES as usize) {
+            all.extend(self.request(
+                id,
+                Operation::Read,
+                start + done,
+                TRANSFER_MAX_BYTES.min(bytes - done),
+                &[],
+            )?);
+        }
+        Ok(all)
+    }
+
+    /// The LUN of a window.
+    pub fn lun(&mut self, window: usize) -> Lun {
+        let id = self.hosts().windows[window].id;
+        self.control()
+            .catalog
+            .luns
+            .values()
+            .map(|layout| layout.lun())
+            .find(|lun| lun.id == id)
+            .unwrap()
+            .clone()
+    }
+
+    /// Stops the hosts, and waits for their requests.
+    pub fn pause_hosts(&mut self) -> Option<()> {
+        self.hosts().habits.depth = 0;
+        self.run_until(|node| node.hosts().is_idle()).then_some(())
+    }
+
     /// Reads every window whole, just after a start, and holds it to the promises.
     pub fn verify(&mut self) -> Result<(), IoError> {
         let windows: Vec<_> = self
@@ -327,17 +353,7 @@ impl Node {
             .collect();
         let mut contents = Vec::new();
         for (id, start, bytes) in windows {
-            let mut all = Vec::new();
-            for done in (0..bytes).step_by(TRANSFER_MAX_BYTES as usize) {
-                all.extend(self.request(
-                    id,
-                    Operation::Read,
-                    start + done,
-                    TRANSFER_MAX_BYTES.min(bytes - done),
-                    &[],
-                )?);
-            }
-            contents.push(all);
+            contents.push(self.read_all(id, start, bytes)?);
         }
         let power_lost = std::mem::take(&mut self.power_lost);
         for (window, bytes) in self.hosts().windows.iter_mut().zip(contents) {
@@ -378,6 +394,9 @@ impl Node {
         for lun in self.status().luns {
             self.control().delete_lun(&lun.name).unwrap();
         }
+        assert!(self.run_until(|node| {
+            node.control().crew.readings().unwrap().values().all(|reading| !reading.reaping)
+        }));
         self.status();
         self.crash(Death::Kill);
         let report = self.check();

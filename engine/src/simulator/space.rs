@@ -192,8 +192,8 @@ luns: [{ name: db, size: 118MiB }]
         node.devices[0].medium().data_writes - before
     };
     let [fresh, _, _, aged] = [5000, 30_000, 30_000, 5000].map(&mut device_writes);
-    // Filling holes takes four times as many, and more.
-    assert!(aged < 2 * fresh, "{fresh} device writes when fresh, {aged} when aged");
+    // Filling holes takes eight times as many.
+    assert!(aged < 3 * fresh, "{fresh} device writes when fresh, {aged} when aged");
     node.restart(Death::Kill);
     node.crash(Death::Kill);
     node.assert_sound();

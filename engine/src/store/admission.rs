@@ -119,7 +119,7 @@ impl Store {
         Ok(self.room(Allowance::User) >= blocks)
     }
 
-    fn room(&self, allowance: Allowance) -> u64 {
+    pub(super) fn room(&self, allowance: Allowance) -> u64 {
         let Usage { size, used, pending } = self.usage();
         let extra = match allowance {
             Allowance::User => 0,
@@ -144,8 +144,8 @@ impl Store {
 
     fn overlay_has_room(&self) -> bool {
         let active = &self.map.borrow().active;
-        active.weight + self.admission.charged.get().weight < point::weight_max(self.settings)
-            && active.nodes() < point::nodes_max(self.settings)
+        active.weight + self.admission.charged.get().weight < point::weight_max(self.points.trigger())
+            && active.nodes() < point::nodes_max(self.settings.point_blocks)
     }
 
     fn can_log(&self, charge: Charge, writing: bool) -> bool {
@@ -165,15 +165,23 @@ impl Store {
             return Ok(self.admission.add(charge));
         }
         let growth = if surely_fits() { count } else { self.growth_of(inode, range).await? };
-        self.admit_alone(Charge { growth, ..charge }, Some(allowance)).await
+        self.admit_alone(Charge { growth, ..charge }, allowance, true).await
     }
 
-    pub(super) async fn admit_clearing(&self, weight: u64) -> Result<Charge, Fault> {
-        self.admit_alone(Charge { blocks: CHANGE_OVERHEAD_BLOCKS, growth: 0, weight }, None).await
+    pub(super) async fn admit_clearing(&self, weight: u64, frees: bool) -> Result<Charge, Fault> {
+        self.admit_alone(
+            Charge { blocks: CHANGE_OVERHEAD_BLOCKS, growth: 0, weight },
+            Allowance::Reserve,
+            !frees,
+        )
+        .await
     }
 
     /// The blocks that writing `range` would add to those in use.
     pub async fn growth_of(&self, inode: InodeId, range: Range<u64>) -> Result<u64, Fault> {
+        if self.shares_blocks(inode) {
+            return Box::pin(self.growth_among_kin(inode, range)).await;
+        }
         let (mut index, mut growth) = (range.start, 0);
         while index < range.end {
             let (kind, end) = self.extent(inode, index..range.end).await?;
@@ -183,16 +191,34 @@ impl Store {
         Ok(growth)
     }
 
-    async fn admit_alone(&self, charge: Charge, allowance: Option<Allowance>) -> Result<Charge, Fault> {
+    pub fn shares_blocks(&self, inode: InodeId) -> bool {
+        !self.map.borrow().inodes.is_alone(inode)
+    }
+
+    async fn growth_among_kin(&self, inode: InodeId, range: Range<u64>) -> Result<u64, Fault> {
+        let (mut pointers, mut growth) = (Vec::new(), 0);
+        let _reader = self.locate(inode, range.clone(), &mut pointers).await?;
+        let kin = self.kin_trees(inode);
+        for (index, pointer) in range.zip(pointers) {
+            growth += u64::from(!pointer.is_block() || self.is_shared(&kin, index, pointer).await?);
+        }
+        Ok(growth)
+    }
+
+    async fn admit_alone(
+        &self,
+        charge: Charge,
+        allowance: Allowance,
+        writing: bool,
+    ) -> Result<Charge, Fault> {
         self.admission.doubtful.update(|count| count + 1);
         let failures = self.points.failures();
         let _alone = self.admission.turn.enter().await;
         let mut exact = false;
         let verdict = loop {
             let nodes = if exact { 0 } else { self.unmerged_nodes() + u64::from(DATA_HEIGHT) };
-            let fits = charge.growth == 0
-                || allowance.is_none_or(|allowance| self.room(allowance) >= charge.growth + nodes);
-            if fits && self.can_log(charge, allowance.is_some()) {
+            let fits = charge.growth == 0 || self.room(allowance) >= charge.growth + nodes;
+            if fits && self.can_log(charge, writing) {
                 break Ok(self.admission.add(charge));
             }
             if self.points.failures() != failures {
@@ -205,7 +231,7 @@ impl Store {
                 self.advanced.until(|| unblocked() || self.points.failures() != failures).await;
             } else if exact {
                 break Err(Fault::NoSpace);
-            } else if !(fits && self.can_log(charge, allowance.is_some())) {
+            } else if !(fits && self.can_log(charge, writing)) {
                 exact = self.settle().await.is_ok();
             }
         };

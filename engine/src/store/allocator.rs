@@ -190,7 +190,7 @@ impl Store {
     /// A damaged bitmap reads as full: space is lost rather than data.
     pub(super) async fn bitmap(&self, pointer: Pointer) -> Result<Bitmap, Fault> {
         let result = match pointer.kind() {
-            Kind::Block => self.cache.with(&self.disk, pointer, Bitmap::from_block).await,
+            Kind::Block => self.load(pointer, Bitmap::from_block).await,
             Kind::Lost => Ok(Bitmap::full()),
             Kind::Absent | Kind::Hole => Ok(Bitmap::empty()),
         };

@@ -121,18 +121,12 @@ impl Cache {
         }
     }
 
-    pub async fn with_node<T>(
-        &self,
-        disk: &Disk,
-        pointer: Pointer,
-        look: impl FnOnce(&Node) -> T,
-    ) -> Result<T, Fault> {
-        self.with(disk, pointer, |block| look(as_node(block))).await
-    }
-
     /// Follows entry `slot` of a node, if the node is cached.
     pub fn child(&self, pointer: Pointer, slot: usize) -> Option<Pointer> {
-        self.state.borrow_mut().find(pointer).map(|block| as_node(block)[slot])
+        self.state
+            .borrow_mut()
+            .find(pointer)
+            .map(|block| Node::ref_from_bytes(block).expect("a page is one block")[slot])
     }
 
     /// Reads side by side the first few blocks that are not cached. Faults show when a block is used.
@@ -178,8 +172,4 @@ impl Cache {
         }
         result
     }
-}
-
-fn as_node(block: &[u8]) -> &Node {
-    Node::ref_from_bytes(block).expect("a cached page is one block")
 }

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use spillway_nvme::buffer::Buffer;
+use zerocopy::FromBytes;
 
 use super::Store;
 use super::bitmap::Bitmap;
 use super::format::{
     BLOCK, BlockAddress, DATA_HEIGHT, FANOUT, GROUP_BLOCKS, GROUP_FIXED_BLOCKS, InodeId, Kind, Node, Pointer,
-    TABLE_HEIGHT, span,
+    TABLE_HEIGHT, node_count, span,
 };
 use super::merge::Role;
 
@@ -20,12 +21,25 @@ pub enum Finding {
     Metadata(String),
 }
 
+impl Finding {
+    pub(super) fn add_unreadable(findings: &mut Vec<Self>, inode: InodeId, range: Range<u64>) {
+        match findings.last_mut() {
+            Some(Self::Unreadable(last, blocks)) if *last == inode && blocks.end == range.start => {
+                blocks.end = range.end
+            }
+            _ => findings.push(Self::Unreadable(inode, range)),
+        }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Audit {
     pub data_blocks: u64,
     pub metadata_blocks: u64,
     /// Marked in a bitmap, but reached by no tree.
     pub leaked_blocks: u64,
+    /// Damaged on one leg of a mirror, and sound on another.
+    pub bad_copies: u64,
     pub findings: Vec<Finding>,
 }
 
@@ -68,17 +82,8 @@ impl Auditor<'_> {
         self.audit.findings.push(Finding::Metadata(text));
     }
 
-    fn unreadable(&mut self, inode: InodeId, range: Range<u64>) {
-        match self.audit.findings.last_mut() {
-            Some(Finding::Unreadable(last, blocks)) if *last == inode && blocks.end == range.start => {
-                blocks.end = range.end
-            }
-            _ => self.audit.findings.push(Finding::Unreadable(inode, range)),
-        }
-    }
-
     /// Returns false if the block may not be used, or was reached before.
-    fn reach(&mut self, address: BlockAddress) -> bool {
+    fn reach(&mut self, role: Role, address: BlockAddress) -> bool {
         if address.0 >= self.store.disk.blocks() || (address.in_group() as u64) < GROUP_FIXED_BLOCKS {
             self.report(format!("a pointer names {address}, which cannot hold data"));
             return false;
@@ -86,29 +91,34 @@ impl Auditor<'_> {
         let bitmap = self.reached.entry(address.group()).or_insert_with(|| Box::new(Bitmap::empty()));
         let first = !bitmap.get(address.in_group());
         bitmap.put(address.in_group(), true);
-        if !first {
+        if !first && !matches!(role, Role::Data(inode) if self.store.shares_blocks(inode)) {
             self.report(format!("{address} is used twice"));
         }
         first
     }
 
-    async fn walk(&mut self, role: Role, pointer: Pointer, level: u32, base: u64) {
-        let (store, covered) = (self.store, base..base + span(level));
-        if let (Kind::Lost, Role::Data(inode)) = (pointer.kind(), role) {
-            return self.unreadable(inode, covered);
-        }
-        if !pointer.is_block() || role != Role::Space && !self.reach(pointer.address()) {
-            return;
-        }
+    /// Reads a metadata block into the first page.
+    async fn read(&mut self, pointer: Pointer) -> bool {
+        let inspection = self.store.inspect(&[pointer], &mut self.pages).await;
         self.audit.metadata_blocks += 1;
-        let Ok(node) = store.cache.with_node(&store.disk, pointer, |node| Box::new(*node)).await else {
+        self.audit.bad_copies += inspection.bad_copies;
+        inspection.blocks[0].is_ok()
+    }
+
+    async fn walk(&mut self, role: Role, pointer: Pointer, level: u32, base: u64) {
+        let is_new = pointer.is_block() && (role == Role::Space || self.reach(role, pointer.address()));
+        let is_damaged = is_new && !self.read(pointer).await;
+        if is_damaged {
             self.report(format!("the tree node in {} is damaged", pointer.address()));
-            if let Role::Data(inode) = role {
-                self.unreadable(inode, covered);
-            }
+        }
+        if let (true, Role::Data(inode)) = (is_damaged || pointer.kind() == Kind::Lost, role) {
+            Finding::add_unreadable(&mut self.audit.findings, inode, base..base + span(level));
+        }
+        if !is_new || is_damaged {
             return;
-        };
-        if node.iter().map(|child| child.count()).sum::<u64>() != pointer.count() {
+        }
+        let node = Box::new(Node::read_from_bytes(&self.pages[..BLOCK]).expect("a node is one block"));
+        if node_count(&node) != pointer.count() {
             self.report(format!("the count for the tree node in {} is wrong", pointer.address()));
         }
         if level == 1 {
@@ -122,60 +132,55 @@ impl Auditor<'_> {
     }
 
     async fn visit_leaf(&mut self, role: Role, node: &Node, base: u64) {
-        let blocks = (base..).zip(node.iter().copied()).filter(|(_, pointer)| pointer.is_block());
+        let mut entries: Vec<(u64, Pointer)> = (base..).zip(node.iter().copied()).collect();
         match role {
             Role::Inodes => {}
-            Role::Space => self.marked.extend(blocks),
-            Role::Descriptors => blocks.for_each(|(_, pointer)| {
-                self.audit.metadata_blocks += u64::from(self.reach(pointer.address()))
-            }),
+            Role::Space => self.marked.extend(entries.into_iter().filter(|(_, pointer)| pointer.is_block())),
+            Role::Descriptors => {
+                for (_, pointer) in entries {
+                    if pointer.is_block() && self.reach(role, pointer.address()) && !self.read(pointer).await
+                    {
+                        self.report(format!("the inode descriptor in {} is damaged", pointer.address()));
+                    }
+                }
+            }
             Role::Data(inode) => {
-                blocks.for_each(|(_, pointer)| _ = self.reach(pointer.address()));
-                // A block that the log has replaced is no longer anyone's data.
-                let current = |(index, &pointer): (u64, &Pointer)| {
-                    self.store.map.borrow().overlaid(inode, index).is_none().then_some((index, pointer))
-                };
-                let live: Vec<_> = (base..).zip(node).filter_map(current).collect();
-                self.verify_data(inode, &live).await;
+                entries.retain(|(_, pointer)| !pointer.is_block() || self.reach(role, pointer.address()));
+                // A block that the log has replaced is no longer anyone's data, unless it is shared.
+                entries.retain(|&(index, _)| {
+                    self.store.shares_blocks(inode)
+                        || self.store.map.borrow().overlaid(inode, index).is_none()
+                });
+                self.audit.bad_copies += self.verify_data(inode, &entries).await;
             }
         }
     }
 
-    async fn verify_data(&mut self, inode: InodeId, blocks: &[(u64, Pointer)]) {
+    /// Returns the bad copies.
+    async fn verify_data(&mut self, inode: InodeId, blocks: &[(u64, Pointer)]) -> u64 {
         let pointers: Vec<Pointer> = blocks.iter().map(|&(_, pointer)| pointer).collect();
-        let all_read = self.store.fetch(&pointers, &mut self.pages).await.is_ok();
-        for (number, &(index, pointer)) in blocks.iter().enumerate() {
-            let page = &mut self.pages[number * BLOCK..][..BLOCK];
-            let sound = match pointer.kind() {
-                Kind::Absent | Kind::Hole => true,
-                Kind::Lost => false,
-                Kind::Block => {
-                    (all_read || self.store.disk.read(pointer.address(), page).await.is_ok())
-                        && pointer.matches(page)
-                }
-            };
+        let inspection = self.store.inspect(&pointers, &mut self.pages).await;
+        for (&(index, pointer), found) in blocks.iter().zip(inspection.blocks) {
             self.audit.data_blocks += u64::from(pointer.is_block());
-            if !sound {
-                self.unreadable(inode, index..index + 1);
+            if found.is_err() || pointer.kind() == Kind::Lost {
+                Finding::add_unreadable(&mut self.audit.findings, inode, index..index + 1);
             }
         }
+        inspection.bad_copies
     }
 
     async fn compare_bitmaps(&mut self) {
-        let store = self.store;
         let mut groups: Vec<u64> = self.reached.keys().chain(self.marked.keys()).copied().collect();
         groups.sort_unstable();
         groups.dedup();
         for group in groups {
             let mut marked = Box::new(Bitmap::empty());
             if let Some(&pointer) = self.marked.get(&group) {
-                self.audit.metadata_blocks += 1;
-                match store.cache.with(&store.disk, pointer, Bitmap::from_block).await {
-                    Ok(bitmap) if bitmap.used() == pointer.count() => *marked = bitmap,
-                    _ => {
-                        self.report(format!("the space bitmap of group {group} is damaged"));
-                        continue;
-                    }
+                let is_read = self.read(pointer).await;
+                *marked = Bitmap::from_block(&self.pages[..BLOCK]);
+                if !is_read || marked.used() != pointer.count() {
+                    self.report(format!("the space bitmap of group {group} is damaged"));
+                    continue;
                 }
             }
             let reached = self.reached.entry(group).or_insert_with(|| Box::new(Bitmap::empty()));
@@ -195,7 +200,8 @@ impl Auditor<'_> {
         }
     }
 
-    /// The log's data must be sound too, and lie in blocks that no tree uses.
+    /// The log's data must be sound too, and lie in blocks that no tree uses. Power loss can leave it on
+    /// one leg alone, which the next start repairs.
     async fn verify_log(&mut self) {
         let inodes = self.store.map.borrow().active.inodes();
         for inode in inodes {
@@ -205,7 +211,7 @@ impl Auditor<'_> {
                 self.store.map.borrow().active.leaf_edits(inode, leaf, leaf, &mut edits);
                 let logged = edits.into_iter().filter(|edit| edit.pointer.is_block());
                 let blocks: Vec<_> = logged.map(|edit| (edit.range.start, edit.pointer)).collect();
-                blocks.iter().for_each(|(_, pointer)| _ = self.reach(pointer.address()));
+                blocks.iter().for_each(|(_, pointer)| _ = self.reach(Role::Inodes, pointer.address()));
                 self.verify_data(inode, &blocks).await;
             }
         }

@@ -18,6 +18,9 @@ use super::{Fault, Store};
 const GROUPS_PER_POINT: u64 = 64;
 /// A fuller stretch costs more to empty than its holes cost to fill.
 const LIVE_MAX: u32 = LONG_RUN_BLOCKS as u32 * 3 / 4;
+/// Long runs must last hosts and the cleaner itself until what a point frees can be used: about this
+/// many times the writes of one point.
+const STOCK_POINTS: u64 = 6;
 const STRETCHES_PER_BATCH: usize = 32;
 const STRETCH_BYTES: usize = LONG_RUN_BLOCKS * BLOCK;
 
@@ -58,15 +61,25 @@ impl Store {
         Ok(())
     }
 
-    /// How many more blocks should lie in long runs, to last the writes of the next few points.
+    /// Free blocks, and those of them that lie in long runs.
+    fn free_blocks(&self) -> (u64, u64) {
+        let (root, capacity) = (self.map.borrow().root, self.capacity());
+        (capacity.saturating_sub(root.space.count()), capacity.saturating_sub(root.crowded_blocks.get()))
+    }
+
+    /// Space that waits for a point, or lies ready in long runs, is not in the holes that make cleaning
+    /// cheap. So points come sooner when long runs are scarce.
+    pub(super) fn fitting_trigger(&self) -> u64 {
+        let ((free, long_free), most) = (self.free_blocks(), self.settings.point_blocks);
+        (long_free / STOCK_POINTS).max(free / (4 * STOCK_POINTS)).clamp(most / 16, most)
+    }
+
+    /// How many more blocks should lie in long runs.
     fn long_run_shortfall(&self) -> u64 {
-        let (map, capacity) = (self.map.borrow(), self.capacity());
-        let wanted =
-            (capacity.saturating_sub(map.root.space.count()) / 2).min(3 * self.settings.point_blocks);
-        let long_free =
-            capacity.saturating_sub(map.root.crowded_blocks.get() + map.frozen.growth.max(map.frozen.weight));
+        let ((free, long_free), written) = (self.free_blocks(), self.map.borrow().frozen.weight);
+        let wanted = (free / 4).min(STOCK_POINTS * self.settings.point_blocks);
         // Cleaning keeps step with writing, so that a point with few changes stays short.
-        wanted.saturating_sub(long_free).min(map.frozen.weight * 3 / 2)
+        (wanted + written).saturating_sub(long_free).min(written * 2)
     }
 
     /// The emptiest stretches, enough to gain `shortfall` blocks, in order of address.
@@ -157,7 +170,7 @@ impl Store {
     }
 
     /// Appends the blocks of a stretch that must move. Returns false if one cannot: a tree node, or
-    /// data whose hint is wrong.
+    /// data that is shared or whose hint is wrong.
     async fn identify(
         &self,
         stretch: Stretch,
@@ -170,7 +183,10 @@ impl Store {
             let (inode, index) = owners[address.in_group()].get();
             let tree = self.map.borrow().inodes.tree(inode);
             let pointer = self.descend(tree, index, 0).await?;
-            if !pointer.is_block() || pointer.address() != address {
+            if !pointer.is_block()
+                || pointer.address() != address
+                || self.is_shared(&self.kin_trees(inode), index, pointer).await?
+            {
                 return Ok(false);
             }
             if self.map.borrow().overlaid(inode, index).is_none() {

@@ -26,6 +26,7 @@ pub const OWNERS_PER_BLOCK: u64 = (BLOCK / size_of::<Owner>()) as u64;
 pub const GROUP_FIXED_BLOCKS: u64 = SPACE_SLOT_BLOCKS + GROUP_BLOCKS / OWNERS_PER_BLOCK;
 
 const ROOT_MAGIC: [u8; 8] = *b"SPILROOT";
+const LEGS_MAGIC: [u8; 8] = *b"SPILLEGS";
 const RECORD_MAGIC: [u8; 8] = *b"SPILLLOG";
 
 /// Indexes under a pointer at `level`, where level 0 points at data.
@@ -158,6 +159,12 @@ impl Pointer {
 
 pub type Node = [Pointer; FANOUT];
 
+/// The count for a pointer to `node`. Only the inode table, which counts shared blocks for each of
+/// their inodes, can reach the limit.
+pub fn node_count(node: &Node) -> u64 {
+    node.iter().map(|child| child.count()).sum::<u64>().min(span(DATA_HEIGHT) - 1)
+}
+
 /// Which block of which inode last took a block. A hint, to be confirmed in that inode's tree.
 #[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
@@ -221,8 +228,6 @@ pub struct Root {
     pub inodes: Pointer,
     pub descriptors: Pointer,
     pub space: Pointer,
-    /// Set aside for the counts of further references to shared blocks. Absent.
-    pub shares: Pointer,
 }
 
 impl Root {
@@ -231,15 +236,61 @@ impl Root {
     }
 
     pub fn encode(&self, block: &mut [u8]) {
-        block.fill(0);
-        block[..size_of::<Self>()].copy_from_slice(self.as_bytes());
-        seal(block);
+        encode_block(self, block);
     }
 
     pub fn decode(block: &[u8], volume: [u8; 16]) -> Option<Self> {
         let (root, _) = Self::read_from_prefix(block).ok()?;
         (root.magic == ROOT_MAGIC && root.volume == volume && is_sealed(block)).then_some(root)
     }
+}
+
+/// Which legs of a mirrored volume hold everything.
+#[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+pub struct LegsRecord {
+    checksum: U32,
+    _reserved: U32,
+    magic: [u8; 8],
+    pub volume: [u8; 16],
+    pub generation: U64,
+    /// A bit for each device, by its position in the label.
+    pub whole: U64,
+}
+
+impl LegsRecord {
+    pub fn new(volume: [u8; 16], generation: u64, whole: u64) -> Self {
+        Self {
+            magic: LEGS_MAGIC,
+            volume,
+            generation: generation.into(),
+            whole: whole.into(),
+            ..Self::new_zeroed()
+        }
+    }
+
+    pub fn encode(&self, block: &mut [u8]) {
+        encode_block(self, block);
+    }
+
+    pub fn decode(block: &[u8], volume: [u8; 16]) -> Option<Self> {
+        let (record, _) = Self::read_from_prefix(block).ok()?;
+        (record.magic == LEGS_MAGIC && record.volume == volume && is_sealed(block)).then_some(record)
+    }
+}
+
+/// The start of an inode's entry in the descriptor tree. Its relatives' numbers follow, then the descriptor.
+#[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+pub struct InodeHeader {
+    pub relatives: U32,
+    pub descriptor_bytes: U32,
+}
+
+fn encode_block(structure: &(impl IntoBytes + Immutable), block: &mut [u8]) {
+    block.fill(0);
+    block[..size_of_val(structure)].copy_from_slice(structure.as_bytes());
+    seal(block);
 }
 
 /// Stores in the first four bytes the checksum of the rest.
@@ -345,7 +396,7 @@ mod tests {
     #[test]
     fn sizes_are_those_of_the_manual() {
         assert_eq!(size_of::<Node>(), BLOCK);
-        assert_eq!(size_of::<Root>(), 144);
+        assert_eq!(size_of::<Root>(), 128);
         assert_eq!(size_of::<RecordHeader>(), 72);
         assert_eq!((size_of::<Entry>(), size_of::<Placement>(), size_of::<Owner>()), (24, 12, 8));
         assert_eq!(GROUP_FIXED_BLOCKS, 72);

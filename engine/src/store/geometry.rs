@@ -2,14 +2,17 @@
 
 use std::ops::Range;
 
+use super::Legs;
 use super::format::{BLOCK, BlockAddress};
 
 /// The start of every run of slabs holds no blocks. Labels and roots live there.
 pub const HEAD_BYTES: u64 = 1 << 20;
 const ROOT_OFFSETS: [u64; 2] = [512 << 10, 768 << 10];
+const LEGS_OFFSETS: [u64; 2] = [640 << 10, 896 << 10];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Place {
+    /// A mirror counts as device 0.
     pub device: usize,
     pub offset: u64,
 }
@@ -42,13 +45,20 @@ impl Geometry {
     }
 
     pub fn root_places(&self) -> [Place; 2] {
-        let start = self.0[0].start;
-        ROOT_OFFSETS.map(|offset| Place { offset: start.offset + offset, ..start })
+        self.in_head(ROOT_OFFSETS)
     }
 
-    /// Each device that holds some of the volume, once.
-    pub fn devices(&self) -> impl Iterator<Item = usize> + use<> {
-        let set = self.0.iter().fold(0_u64, |set, run| set | 1 << run.start.device);
-        (0..u64::BITS as usize).filter(move |device| set >> device & 1 == 1)
+    pub fn legs_places(&self) -> [Place; 2] {
+        self.in_head(LEGS_OFFSETS)
+    }
+
+    fn in_head(&self, offsets: [u64; 2]) -> [Place; 2] {
+        let start = self.0[0].start;
+        offsets.map(|offset| Place { offset: start.offset + offset, ..start })
+    }
+
+    /// The devices that hold some of the volume.
+    pub fn devices(&self) -> Legs {
+        self.0.iter().map(|run| run.start.device).collect()
     }
 }

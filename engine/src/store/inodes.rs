@@ -2,23 +2,29 @@
 
 use std::collections::BTreeSet;
 
-use zerocopy::FromBytes;
 use zerocopy::little_endian::U32;
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::cache::PREFETCH_BLOCKS;
 use super::format::{
-    BLOCK, DATA_HEIGHT, DESCRIPTOR_BLOCKS, INODES_MAX, InodeId, Kind, Pointer, Root, TABLE_HEIGHT, span,
+    BLOCK, DATA_HEIGHT, DESCRIPTOR_BLOCKS, INODES_MAX, InodeHeader, InodeId, Kind, Pointer, Root,
+    TABLE_HEIGHT, span,
 };
+use super::kin::{Fork, Relatives};
 use super::tree::Tree;
-use super::{Fault, Store};
+use super::{Allowance, Fault, Store};
 
-const DESCRIPTOR_BYTES_MAX: usize = DESCRIPTOR_BLOCKS as usize * BLOCK - size_of::<U32>();
+/// This leaves room for every other inode as a relative.
+const DESCRIPTOR_BYTES_MAX: usize =
+    DESCRIPTOR_BLOCKS as usize * BLOCK - (INODES_MAX as usize + 2) * size_of::<U32>();
 
 #[derive(Clone)]
 struct Inode {
     root: Pointer,
     /// Empty if the inode is free.
     descriptor: Vec<u8>,
+    /// The inodes that are asked whether they share a block: see [`super::kin`].
+    relatives: Vec<InodeId>,
     /// The number of the consistency point that stores the descriptor.
     stored_by: u64,
 }
@@ -29,12 +35,17 @@ pub struct Inodes {
     changed: BTreeSet<InodeId>,
     /// No fewer than the blocks that storing the changed descriptors takes.
     pub changed_blocks: u64,
+    /// For the next consistency point.
+    pub forks: Vec<Fork>,
 }
 
 impl Inodes {
     fn entry(&mut self, InodeId(id): InodeId) -> &mut Inode {
         let length = self.table.len().max(id as usize + 1);
-        self.table.resize(length, Inode { root: Pointer::ABSENT, descriptor: Vec::new(), stored_by: 0 });
+        self.table.resize(
+            length,
+            Inode { root: Pointer::ABSENT, descriptor: Vec::new(), relatives: Vec::new(), stored_by: 0 },
+        );
         &mut self.table[id as usize]
     }
 
@@ -53,12 +64,55 @@ impl Inodes {
         (0..self.table.len() as u32).map(InodeId)
     }
 
-    /// The changed descriptors as they are stored: a length, the bytes, and zeros to the end of a block.
+    pub fn relatives(&self, InodeId(id): InodeId) -> &[InodeId] {
+        self.table.get(id as usize).map_or(&[], |inode| &inode.relatives)
+    }
+
+    pub fn all_relatives(&self) -> Relatives {
+        self.ids()
+            .zip(&self.table)
+            .filter(|(_, inode)| !inode.relatives.is_empty())
+            .map(|(id, inode)| (id, inode.relatives.clone()))
+            .collect()
+    }
+
+    /// Whether the inode shares no block, nor is about to.
+    pub fn is_alone(&self, inode: InodeId) -> bool {
+        self.relatives(inode).is_empty()
+            && self.forks.iter().all(|fork| fork.source != inode && fork.copy != inode)
+    }
+
+    pub fn relate(&mut self, one: InodeId, other: InodeId, related: bool) {
+        for (inode, relative) in [(one, other), (other, one)] {
+            let relatives = &mut self.entry(inode).relatives;
+            if relatives.contains(&relative) != related {
+                relatives.retain(|&known| known != relative);
+                relatives.extend(related.then_some(relative));
+                self.mark_changed(inode);
+            }
+        }
+    }
+
+    fn mark_changed(&mut self, inode: InodeId) {
+        let Inode { descriptor, relatives, .. } = self.entry(inode);
+        let blocks =
+            ((descriptor.len() + size_of_val(&relatives[..])) / BLOCK) as u64 + 2 + u64::from(TABLE_HEIGHT);
+        if self.changed.insert(inode) {
+            self.changed_blocks += blocks;
+        }
+    }
+
+    /// The changed inodes as they are stored, in whole blocks.
     pub fn take_changed(&mut self) -> Vec<(InodeId, Vec<u8>)> {
         self.changed_blocks = 0;
         let encode = |inode: InodeId| {
-            let descriptor = &self.table[inode.0 as usize].descriptor;
-            let mut blocks = [&(descriptor.len() as u32).to_le_bytes(), &descriptor[..]].concat();
+            let Inode { descriptor, relatives, .. } = &self.table[inode.0 as usize];
+            let header = InodeHeader {
+                relatives: (relatives.len() as u32).into(),
+                descriptor_bytes: (descriptor.len() as u32).into(),
+            };
+            let relatives: Vec<U32> = relatives.iter().map(|relative| relative.0.into()).collect();
+            let mut blocks = [header.as_bytes(), relatives.as_bytes(), descriptor].concat();
             blocks.resize(if descriptor.is_empty() { 0 } else { blocks.len().next_multiple_of(BLOCK) }, 0);
             (inode, blocks)
         };
@@ -74,21 +128,21 @@ impl Store {
         all.filter(|(_, descriptor)| !descriptor.is_empty()).collect()
     }
 
+    /// `None` if the table is full, or the volume is well into its reserve.
     pub fn free_inode(&self) -> Option<InodeId> {
         let table = &self.map.borrow().inodes.table;
         let id = table.iter().position(|inode| inode.descriptor.is_empty()).unwrap_or(table.len()) as u32;
-        (id < INODES_MAX).then_some(InodeId(id))
+        (id < INODES_MAX && self.room(Allowance::Reserve) > 0).then_some(InodeId(id))
     }
 
     /// Takes effect on the device at the next consistency point, before which a new inode must not be
-    /// written. An empty descriptor frees an inode that has been cleared.
+    /// written.
     pub fn describe(&self, inode: InodeId, descriptor: Vec<u8>) {
         assert!(descriptor.len() <= DESCRIPTOR_BYTES_MAX, "the catalog's limits bound a descriptor");
         let inodes = &mut self.map.borrow_mut().inodes;
         if inodes.entry(inode).descriptor != descriptor {
-            inodes.changed_blocks += (descriptor.len() / BLOCK) as u64 + 1 + u64::from(TABLE_HEIGHT);
-            inodes.changed.insert(inode);
             inodes.entry(inode).descriptor = descriptor;
+            inodes.mark_changed(inode);
             inodes.entry(inode).stored_by = self.points.next();
             self.points.note_change(self.scheduler.now());
         }
@@ -107,10 +161,10 @@ impl Store {
         let mut pages = self.scratch(1 << 20);
         let mut stored: Vec<(InodeId, Vec<u8>)> = Vec::new();
         for batch in entries.chunks(pages.len() / BLOCK) {
-            let pointers: Vec<_> = batch.iter().map(|&(_, pointer)| pointer).collect();
-            self.fetch(&pointers, &mut pages).await?;
-            for (&(index, pointer), page) in batch.iter().zip(pages.chunks_exact(BLOCK)) {
-                if !pointer.is_block() || !pointer.matches(page) {
+            let mut pointers: Vec<_> = batch.iter().map(|&(_, pointer)| pointer).collect();
+            self.fetch(&mut pointers, &mut pages).await?;
+            for ((&(index, _), pointer), page) in batch.iter().zip(pointers).zip(pages.chunks_exact(BLOCK)) {
+                if !pointer.is_block() {
                     return Err(Fault::Corrupt);
                 }
                 match stored.last_mut() {
@@ -122,9 +176,18 @@ impl Store {
             }
         }
         for (inode, bytes) in stored {
-            let (length, rest) = U32::read_from_prefix(&bytes).map_err(|_| Fault::Corrupt)?;
-            let descriptor = rest.get(..length.get() as usize).ok_or(Fault::Corrupt)?;
-            self.map.borrow_mut().inodes.entry(inode).descriptor = descriptor.to_vec();
+            let (header, rest) = InodeHeader::read_from_prefix(&bytes).map_err(|_| Fault::Corrupt)?;
+            let (relatives, rest) =
+                <[U32]>::ref_from_prefix_with_elems(rest, header.relatives.get() as usize)
+                    .map_err(|_| Fault::Corrupt)?;
+            let descriptor = rest.get(..header.descriptor_bytes.get() as usize).ok_or(Fault::Corrupt)?;
+            if relatives.iter().any(|relative| relative.get() >= INODES_MAX) {
+                return Err(Fault::Corrupt);
+            }
+            let mut map = self.map.borrow_mut();
+            let entry = map.inodes.entry(inode);
+            entry.descriptor = descriptor.to_vec();
+            entry.relatives = relatives.iter().map(|relative| InodeId(relative.get())).collect();
         }
         Ok(())
     }
@@ -137,7 +200,7 @@ impl Store {
             for batch in level.chunks(PREFETCH_BLOCKS) {
                 self.cache.prefetch(&self.disk, batch.iter().map(|&(_, pointer)| pointer)).await;
                 for &(index, pointer) in batch.iter().filter(|(_, pointer)| pointer.is_block()) {
-                    let node = self.cache.with_node(&self.disk, pointer, |node| *node).await?;
+                    let node = self.load_node(pointer, |node| *node).await?;
                     below.extend(
                         (index * span(1)..).zip(node).filter(|(_, child)| child.kind() != Kind::Absent),
                     );

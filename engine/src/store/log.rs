@@ -89,6 +89,11 @@ impl Log {
         self.pending.is_empty() && self.ended == self.head.sequence()
     }
 
+    /// Whether the records before `sequence` have all ended.
+    pub fn has_ended(&self, sequence: u64) -> bool {
+        self.ended >= sequence
+    }
+
     /// Moves the head to a new block.
     pub fn advance(&mut self, address: BlockAddress) -> Position {
         self.head = Position::new(address, self.head.sequence() + 1, self.tokens.u64(..));
@@ -148,7 +153,14 @@ impl Store {
     }
 
     /// Sets every pointer of `range` to `kind`, in steps that each leave a consistency point bounded work.
-    pub async fn clear(&self, inode: InodeId, mut range: Range<u64>, kind: Kind) -> Result<(), Fault> {
+    /// Unless that surely `frees` more than the nodes that it writes, it leaves the last free blocks alone.
+    pub async fn clear(
+        &self,
+        inode: InodeId,
+        mut range: Range<u64>,
+        kind: Kind,
+        frees: bool,
+    ) -> Result<(), Fault> {
         while !range.is_empty() {
             let (found, alike) = self.extent(inode, range.clone()).await?;
             if found == kind {
@@ -163,7 +175,7 @@ impl Store {
             });
             let blocks = self.count(inode, step.clone()).await?;
             range.start = step.end;
-            let charge = self.admit_clearing(16 + (blocks / 8).max(blocks.min(span(1)))).await?;
+            let charge = self.admit_clearing(16 + (blocks / 8).max(blocks.min(span(1))), frees).await?;
             self.record(inode, step, kind, None, charge).await.1?;
         }
         Ok(())

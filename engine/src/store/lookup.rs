@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::format::{BLOCK, FANOUT, InodeId, Kind, Pointer, span};
+use super::format::{FANOUT, InodeId, Kind, Pointer, span};
 use super::{Fault, Map, Store};
 use crate::task::{Scheduler, Signal};
 
@@ -26,7 +26,7 @@ impl Readers {
         Self { counts: Default::default(), phase: Cell::new(0), left: Signal::new(scheduler) }
     }
 
-    fn enter(&self) -> Reader<'_> {
+    pub fn enter(&self) -> Reader<'_> {
         self.counts[self.phase.get()].update(|count| count + 1);
         Reader(self, self.phase.get())
     }
@@ -95,18 +95,6 @@ impl Store {
             .await?;
         }
         Ok(reader)
-    }
-
-    /// Reads into `pages` the blocks that `pointers` name, and leaves the other pages alone.
-    /// The caller holds the pointers' [`Reader`] and verifies the blocks.
-    pub async fn fetch(&self, pointers: &[Pointer], pages: &mut [u8]) -> Result<(), Fault> {
-        let mut transfers = self.disk.transfers();
-        for (pointer, page) in pointers.iter().zip(pages.chunks_exact_mut(BLOCK)) {
-            if pointer.is_block() {
-                transfers.read(pointer.address(), page);
-            }
-        }
-        transfers.finish().await
     }
 
     /// The kind of the first block of `range`, and an index up to which all are of that kind.

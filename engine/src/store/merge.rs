@@ -8,7 +8,8 @@ use spillway_nvme::checksum::crc32c;
 use zerocopy::IntoBytes;
 
 use super::cache::PREFETCH_BLOCKS;
-use super::format::{BLOCK, BlockAddress, GROUP_BLOCKS, InodeId, Node, Owner, Pointer, span};
+use super::format::{BLOCK, BlockAddress, GROUP_BLOCKS, InodeId, Node, Owner, Pointer, node_count, span};
+use super::kin::Kin;
 use super::overlay::Edit;
 use super::space::SpaceChanges;
 use super::tree::Tree;
@@ -68,11 +69,17 @@ impl<'a> Merger<'a> {
     }
 
     /// Returns the new root. `edits` are sorted and disjoint.
-    pub async fn merge(&mut self, role: Role, tree: Tree, edits: &[Edit]) -> Result<Pointer, Fault> {
+    pub async fn merge(
+        &mut self,
+        role: Role,
+        tree: Tree,
+        kin: Kin,
+        edits: &[Edit],
+    ) -> Result<Pointer, Fault> {
         if edits.is_empty() {
             Ok(tree.root)
         } else {
-            self.merge_node(role, tree.root, tree.height, 0, edits).await
+            self.merge_node(role, tree.root, kin, tree.height, 0, edits).await
         }
     }
 
@@ -80,6 +87,7 @@ impl<'a> Merger<'a> {
         &mut self,
         role: Role,
         old: Pointer,
+        kin: Kin,
         level: u32,
         base: u64,
         edits: &[Edit],
@@ -88,16 +96,20 @@ impl<'a> Merger<'a> {
             && only.range.start <= base
             && only.range.end >= base + span(level)
         {
-            self.release_tree(old, level).await?;
+            self.release_tree(old, kin, level).await?;
             return Ok(only.pointer);
         }
         let mut node = Box::new(self.store.children(old, |node| *node).await?);
+        let theirs = self.store.kin_nodes(&kin, old, &node).await?;
         let clipped =
             |edit: &Edit| edit.range.start.max(base) - base..edit.range.end.min(base + span(level)) - base;
         if level == 1 {
             for edit in edits {
-                clipped(edit)
-                    .for_each(|slot| self.replace(role, base + slot, &mut node[slot as usize], edit.pointer));
+                for slot in clipped(edit) {
+                    let old = std::mem::replace(&mut node[slot as usize], edit.pointer);
+                    let unshared = if theirs.share(slot as usize, old) { Pointer::ABSENT } else { old };
+                    self.replace(role, base + slot, unshared, edit.pointer);
+                }
             }
         } else {
             let width = span(level - 1);
@@ -112,22 +124,34 @@ impl<'a> Merger<'a> {
                     .cache
                     .prefetch(&self.store.disk, batch.iter().map(|&slot| node[slot as usize]))
                     .await;
+                self.store
+                    .cache
+                    .prefetch(&self.store.disk, batch.iter().flat_map(|&slot| theirs.entries(slot as usize)))
+                    .await;
                 for &slot in batch {
                     let start = base + slot * width;
                     let first = edits.partition_point(|edit| edit.range.end <= start);
                     let last = edits.partition_point(|edit| edit.range.start < start + width);
                     let child = &mut node[slot as usize];
-                    *child = Box::pin(self.merge_node(role, *child, level - 1, start, &edits[first..last]))
-                        .await?;
+                    *child = Box::pin(self.merge_node(
+                        role,
+                        *child,
+                        theirs.at(slot as usize),
+                        level - 1,
+                        start,
+                        &edits[first..last],
+                    ))
+                    .await?;
                 }
             }
         }
-        self.retire(role, old);
+        if !kin.shares(old) {
+            self.retire(role, old);
+        }
         self.put_node(role, old, level, base, &node).await
     }
 
-    fn replace(&mut self, role: Role, index: u64, slot: &mut Pointer, new: Pointer) {
-        let old = std::mem::replace(slot, new);
+    fn replace(&mut self, role: Role, index: u64, old: Pointer, new: Pointer) {
         match role {
             Role::Data(inode) => {
                 if old.is_block() {
@@ -153,20 +177,22 @@ impl<'a> Merger<'a> {
     }
 
     /// Gives up a part of an inode's tree, with its data.
-    async fn release_tree(&mut self, pointer: Pointer, level: u32) -> Result<(), Fault> {
-        if !pointer.is_block() {
+    async fn release_tree(&mut self, pointer: Pointer, kin: Kin, level: u32) -> Result<(), Fault> {
+        if !pointer.is_block() || kin.shares(pointer) {
             return Ok(());
         }
         let node = Box::new(self.store.children(pointer, |node| *node).await?);
+        let theirs = self.store.kin_nodes(&kin, pointer, &node).await?;
+        let ours: Vec<usize> = (0..node.len())
+            .filter(|&slot| node[slot].is_block() && !theirs.share(slot, node[slot]))
+            .collect();
         if level == 1 {
-            node.iter()
-                .filter(|child| child.is_block())
-                .for_each(|child| self.space.release(child.address()));
+            ours.into_iter().for_each(|slot| self.space.release(node[slot].address()));
         } else {
-            for batch in node.chunks(PREFETCH_BLOCKS) {
-                self.store.cache.prefetch(&self.store.disk, batch.iter().copied()).await;
-                for &child in batch {
-                    Box::pin(self.release_tree(child, level - 1)).await?;
+            for batch in ours.chunks(PREFETCH_BLOCKS) {
+                self.store.cache.prefetch(&self.store.disk, batch.iter().map(|&slot| node[slot])).await;
+                for &slot in batch {
+                    Box::pin(self.release_tree(node[slot], theirs.at(slot), level - 1)).await?;
                 }
             }
         }
@@ -188,7 +214,7 @@ impl<'a> Merger<'a> {
         if !node[0].is_block() && node.iter().all(|&child| child == node[0]) {
             return Ok(node[0]);
         }
-        let count = node.iter().map(|child| child.count()).sum();
+        let count = node_count(node);
         if role == Role::Space {
             let crowding = node.iter().map(|child| child.crowding()).min().unwrap_or_default();
             return self.put(space_slot(old, level, base), node.as_bytes(), count, crowding).await;

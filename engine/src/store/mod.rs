@@ -15,18 +15,23 @@ mod cleaner;
 mod disk;
 mod format;
 mod geometry;
+mod heal;
 mod inodes;
+mod kin;
 mod log;
 mod lookup;
 mod merge;
+mod mirror;
 mod overlay;
 mod point;
 mod recovery;
+mod scrub;
 mod space;
 mod tree;
 mod trim;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::io;
 use std::rc::Rc;
 
@@ -34,10 +39,12 @@ use spillway_nvme::buffer::{Buffer, Pool};
 
 pub use self::admission::{Allowance, Usage};
 pub use self::check::Finding;
-pub use self::disk::{Disk, Traffic};
+pub use self::disk::{Disk, Queues, Traffic};
 pub use self::format::{BLOCK, InodeId, Kind, Pointer, is_sealed, seal};
 pub use self::geometry::{Geometry, HEAD_BYTES, Place};
-pub use self::recovery::{OpenError, format};
+pub use self::kin::{Fork, Lineage};
+pub use self::mirror::Legs;
+pub use self::recovery::{OpenError, first_blocks};
 use self::{admission::Admission, allocator::Allocator, cache::Cache, format::Root, inodes::Inodes};
 use self::{log::Log, lookup::Readers, overlay::Overlay, point::Points};
 use crate::task::{Scheduler, Signal, Turnstile};
@@ -62,6 +69,10 @@ pub struct Settings {
     pub point_blocks: u64,
     /// For the log's tokens.
     pub seed: u64,
+    /// False for a store that is only being checked.
+    pub writable: bool,
+    /// The legs of a mirror that the catalog knows to have missed writes.
+    pub stale: Legs,
 }
 
 /// Where each block of each inode is now: the active overlay, else the frozen one, else the trees.
@@ -93,6 +104,12 @@ pub struct Store {
     /// Held to read or replace the allocator's bitmaps.
     surveying: Turnstile,
     flushing: Turnstile,
+    inspecting: Turnstile,
+    scrubbing: Turnstile,
+    /// The inodes that a scrub has yet to finish.
+    unscrubbed: RefCell<BTreeSet<InodeId>>,
+    scrubbed: Cell<u64>,
+    repaired: Cell<u64>,
     /// Blocks set aside for data that is on its way here.
     promised: Cell<u64>,
 }
@@ -100,8 +117,12 @@ pub struct Store {
 impl Store {
     /// A store that holds nothing until [`Self::recover`].
     pub fn new(disk: Disk, settings: Settings, scheduler: &Rc<Scheduler>) -> io::Result<Self> {
-        let overlay =
-            || Overlay::new(point::weight_max(settings) as usize, point::nodes_max(settings) as usize);
+        let overlay = || {
+            Overlay::new(
+                point::weight_max(settings.point_blocks) as usize,
+                point::nodes_max(settings.point_blocks) as usize,
+            )
+        };
         let root = Root::empty([0; 16], recovery::first_position(0));
         Ok(Self {
             disk,
@@ -114,12 +135,17 @@ impl Store {
             log: RefCell::new(Log::new(root.log, settings.seed)),
             allocator: RefCell::default(),
             admission: Admission::new(scheduler),
-            points: Points::new(scheduler),
+            points: Points::new(settings.point_blocks, scheduler),
             gathered: Signal::new(scheduler),
             logged: Signal::new(scheduler),
             advanced: Signal::new(scheduler),
             surveying: Turnstile::new(scheduler),
             flushing: Turnstile::new(scheduler),
+            inspecting: Turnstile::new(scheduler),
+            scrubbing: Turnstile::new(scheduler),
+            unscrubbed: RefCell::default(),
+            scrubbed: Cell::new(0),
+            repaired: Cell::new(0),
             promised: Cell::new(0),
         })
     }

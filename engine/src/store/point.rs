@@ -1,13 +1,14 @@
 //! Consistency points: the one task that turns logged changes into a new root, beside host I/O.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::format::{
     BLOCK, BlockAddress, DATA_HEIGHT, DESCRIPTOR_BLOCKS, InodeId, Pointer, Position, Root, TABLE_HEIGHT, span,
 };
+use super::kin::{Fork, Kin, Relatives};
 use super::merge::{Merger, Role};
 use super::overlay::{Edit, Overlay};
 use super::tree::Tree;
@@ -20,17 +21,18 @@ const AGE_MAX: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Writes wait while the active overlay is this heavy.
-pub fn weight_max(settings: Settings) -> u64 {
-    settings.point_blocks * 3 / 2
+pub fn weight_max(point_blocks: u64) -> u64 {
+    point_blocks * 3 / 2
 }
 
 /// Writes wait while the active overlay would rewrite this many nodes.
-pub fn nodes_max(settings: Settings) -> u64 {
-    weight_max(settings) / 4 + 64
+pub fn nodes_max(point_blocks: u64) -> u64 {
+    weight_max(point_blocks) / 4 + 64
 }
 
 pub struct Points {
     requested: Cell<bool>,
+    trigger: Cell<u64>,
     /// When the first and the latest change since the last point began were made.
     changes: Cell<Option<(Instant, Instant)>>,
     begun: Cell<u64>,
@@ -43,9 +45,10 @@ pub struct Points {
 }
 
 impl Points {
-    pub fn new(scheduler: &Rc<Scheduler>) -> Self {
+    pub fn new(trigger: u64, scheduler: &Rc<Scheduler>) -> Self {
         Self {
             requested: Cell::new(true),
+            trigger: Cell::new(trigger),
             changes: Cell::new(None),
             begun: Cell::new(0),
             settled: Cell::new(0),
@@ -71,9 +74,14 @@ impl Points {
 
     /// Requests a point if the active overlay has grown enough.
     pub fn consider(&self, active: &Overlay, settings: Settings) {
-        if active.weight >= settings.point_blocks || active.nodes() >= nodes_max(settings) * 2 / 3 {
+        if active.weight >= self.trigger() || active.nodes() >= nodes_max(settings.point_blocks) * 2 / 3 {
             self.request();
         }
+    }
+
+    /// The weight of changes that starts a point.
+    pub fn trigger(&self) -> u64 {
+        self.trigger.get()
     }
 
     /// The number of the point that will store what changes now.
@@ -96,11 +104,14 @@ struct Frozen {
     log: Position,
     restarts_log: bool,
     descriptors: Vec<(InodeId, Vec<u8>)>,
+    /// As they were before the forks, which follow the frozen changes.
+    relatives: Relatives,
+    forks: Vec<Fork>,
 }
 
 struct Merged {
     root: Root,
-    inodes: Vec<Edit>,
+    roots: BTreeMap<InodeId, Pointer>,
     retired: Vec<BlockAddress>,
     groups: Vec<u64>,
     unmapped: bool,
@@ -118,7 +129,20 @@ impl Store {
         if self.points.changes.get().is_some() || self.points.requested.get() {
             return self.checkpoint().await;
         }
+        self.finish_point().await
+    }
+
+    /// Waits for the point under way, if there is one.
+    pub async fn finish_point(&self) -> Result<(), Fault> {
         self.await_point(self.points.begun.get()).await
+    }
+
+    /// Waits until a point has begun that includes everything done so far, and nothing done later.
+    pub async fn begin_point(&self) -> Result<(), Fault> {
+        let (points, number, failures) = (&self.points, self.points.next(), self.points.failures());
+        points.request();
+        self.advanced.until(|| points.begun.get() >= number || points.failures() != failures).await;
+        if points.begun.get() >= number { Ok(()) } else { Err(Fault::Device) }
     }
 
     /// Whether the latest attempt at a consistency point failed.
@@ -138,6 +162,7 @@ impl Store {
             self.until_due().await;
             let frozen = self.insist(async || self.freeze().await).await;
             if !frozen.restarts_log
+                && frozen.forks.is_empty()
                 && let Err(fault) = self.clean(&mut rotor, frozen.log.sequence() - 1).await
             {
                 self.disk.complain(format_args!("cleaning was cut short: {fault}"));
@@ -148,6 +173,7 @@ impl Store {
             let merged = self.insist(merge).await;
             // The device may hold the new root even if writing it fails, so there is no way back.
             self.insist(async || self.write_root(&merged.root).await).await;
+            self.unscrubbed.borrow_mut().extend(frozen.forks.iter().map(|fork| fork.copy));
             self.adopt(merged, frozen.restarts_log).await;
         }
     }
@@ -192,7 +218,15 @@ impl Store {
         self.points.changes.set(None);
         self.points.begun.update(|count| count + 1);
         self.advanced.notify();
-        Ok(Frozen { log: self.log.borrow().applied, restarts_log, descriptors: map.inodes.take_changed() })
+        let (relatives, forks) = (map.inodes.all_relatives(), std::mem::take(&mut map.inodes.forks));
+        forks.iter().for_each(|&fork| map.inodes.link_fork(fork));
+        Ok(Frozen {
+            log: self.log.borrow().applied,
+            restarts_log,
+            descriptors: map.inodes.take_changed(),
+            relatives,
+            forks,
+        })
     }
 
     async fn merge(&self, frozen: &Frozen) -> Result<Merged, Fault> {
@@ -203,13 +237,28 @@ impl Store {
         let table = |root| Tree { root, height: TABLE_HEIGHT };
         let mut merger = Merger::new(self, nodes);
 
-        let mut inodes = Vec::new();
+        let mut roots = BTreeMap::new();
+        let root_of = |roots: &BTreeMap<_, _>, inode| {
+            roots.get(&inode).copied().unwrap_or_else(|| self.map.borrow().inodes.tree(inode).root)
+        };
         for inode in changed {
-            let edits = self.frozen_edits(inode, &mut merger).await;
-            let tree = self.map.borrow().inodes.tree(inode);
-            inodes.push(Edit::point(inode.0.into(), merger.merge(Role::Data(inode), tree, &edits).await?));
+            let relatives = frozen.relatives.get(&inode).map_or(&[][..], Vec::as_slice);
+            if relatives.iter().any(|relative| roots.contains_key(relative)) {
+                // Their new nodes are about to be read.
+                merger.write_staged().await?;
+            }
+            let kin = Kin::new(relatives.iter().map(|&relative| root_of(&roots, relative)));
+            let (tree, edits) = (
+                Tree { root: root_of(&roots, inode), height: DATA_HEIGHT },
+                self.frozen_edits(inode, &mut merger).await,
+            );
+            roots.insert(inode, merger.merge(Role::Data(inode), tree, kin, &edits).await?);
         }
-        root.inodes = merger.merge(Role::Inodes, table(root.inodes), &inodes).await?;
+        for fork in &frozen.forks {
+            roots.insert(fork.copy, root_of(&roots, fork.source));
+        }
+        let edits: Vec<_> = roots.iter().map(|(inode, &root)| Edit::point(inode.0.into(), root)).collect();
+        root.inodes = merger.merge(Role::Inodes, table(root.inodes), Kin::default(), &edits).await?;
 
         let mut edits = Vec::new();
         for (inode, bytes) in &frozen.descriptors {
@@ -224,7 +273,8 @@ impl Store {
                 edits.push(Edit::point(index, pointer));
             }
         }
-        root.descriptors = merger.merge(Role::Descriptors, table(root.descriptors), &edits).await?;
+        root.descriptors =
+            merger.merge(Role::Descriptors, table(root.descriptors), Kin::default(), &edits).await?;
 
         merger.merge_space(&mut root).await?;
         merger.write_staged().await?;
@@ -233,7 +283,7 @@ impl Store {
         root.log = frozen.log;
         Ok(Merged {
             root,
-            inodes,
+            roots,
             groups: merger.space.groups(),
             retired: merger.retired,
             unmapped: merger.unmapped,
@@ -255,7 +305,7 @@ impl Store {
     async fn write_root(&self, root: &Root) -> Result<(), Fault> {
         let mut block = self.scratch(BLOCK);
         root.encode(&mut block);
-        for place in self.disk.root_places() {
+        for place in self.disk.geometry().root_places() {
             self.disk.write_at(place, &block).await?;
             self.flush_devices().await?;
         }
@@ -264,12 +314,10 @@ impl Store {
 
     /// Switches to the new trees, and frees what the old ones alone held once no read can reach it.
     async fn adopt(&self, merged: Merged, restarts_log: bool) {
-        let Merged { root, inodes, retired, groups, unmapped } = merged;
+        let Merged { root, roots, retired, groups, unmapped } = merged;
         {
             let mut map = self.map.borrow_mut();
-            inodes
-                .iter()
-                .for_each(|edit| map.inodes.set_root(InodeId(edit.range.start as u32), edit.pointer));
+            roots.into_iter().for_each(|(inode, root)| map.inodes.set_root(inode, root));
             map.root = root;
             map.frozen.clear();
         }
@@ -286,6 +334,7 @@ impl Store {
         if restarts_log {
             self.log.borrow_mut().broken = false;
         }
+        self.points.trigger.set(self.fitting_trigger());
         self.points.failing.set(false);
         self.points.settled.update(|count| count + 1);
         self.advanced.notify();

@@ -1,22 +1,24 @@
 //! Opening a volume: the newest root, the inode table, and the log since. No inode's tree is read.
 
 use super::format::{
-    self, BLOCK, BlockAddress, DATA_HEIGHT, Entry, GROUP_FIXED_BLOCKS, INODES_MAX, Placement, Position,
-    RecordHeader, Root, span,
+    self, BLOCK, BlockAddress, DATA_HEIGHT, Entry, GROUP_FIXED_BLOCKS, INODES_MAX, LegsRecord, Placement,
+    Position, RecordHeader, Root, span,
 };
 use super::log::{Log, RECORD_WEIGHT};
-use super::{Fault, Place, Store};
+use super::{Fault, Geometry, Legs, Place, Store};
 
 /// Read ahead when records lie close together.
 const WINDOW_BLOCKS: u64 = 256;
 const CLOSE_BLOCKS: u64 = 24;
 /// Unflushed data that is read at once to be verified.
-const VERIFY_BLOCKS: usize = 2048;
+const VERIFY_BLOCKS: usize = 1024;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
     #[error("both copies of its root are damaged")]
     NoRoot,
+    #[error("each of its devices is missing or has missed writes; attach the one that was in use last")]
+    NoWholeLeg,
     #[error("it uses features ({0:#x}) of a newer release; upgrade Spillway")]
     NewerFeatures(u64),
     #[error("its log names a block or an inode that cannot exist")]
@@ -29,9 +31,20 @@ pub(super) fn first_position(token: u64) -> Position {
     Position::new(BlockAddress(GROUP_FIXED_BLOCKS), 1, token)
 }
 
-/// Fills `block` with the root of an empty volume, for both of [`super::Geometry::root_places`].
-pub fn format(volume: [u8; 16], token: u64, block: &mut [u8]) {
-    Root::empty(volume, first_position(token)).encode(block);
+/// What makes an empty volume: blocks, each for two places. `legs` are those of a mirror.
+pub fn first_blocks(
+    volume: [u8; 16],
+    token: u64,
+    geometry: &Geometry,
+    legs: Legs,
+) -> Vec<([Place; 2], [u8; BLOCK])> {
+    let (mut root, mut record) = ([0; BLOCK], [0; BLOCK]);
+    Root::empty(volume, first_position(token)).encode(&mut root);
+    LegsRecord::new(volume, 0, legs.0).encode(&mut record);
+    [(geometry.root_places(), root)]
+        .into_iter()
+        .chain((!legs.is_empty()).then(|| (geometry.legs_places(), record)))
+        .collect()
 }
 
 struct Record {
@@ -40,8 +53,11 @@ struct Record {
 }
 
 impl Store {
-    /// Brings the store to the state that it last acknowledged, without writing.
+    /// Brings the store to the state that it last acknowledged. It writes only to repair a mirror.
     pub async fn recover(&self, volume: [u8; 16]) -> Result<(), OpenError> {
+        if !self.disk.find_whole_legs(volume, self.settings.stale, &mut self.scratch(BLOCK)).await {
+            return Err(OpenError::NoWholeLeg);
+        }
         let copies = self.read_roots(volume).await.into_iter().filter_map(|(_, root)| root);
         let root = copies.max_by_key(|root| root.generation.get()).ok_or(OpenError::NoRoot)?;
         if root.features != 0 {
@@ -73,8 +89,14 @@ impl Store {
     async fn read_roots(&self, volume: [u8; 16]) -> Vec<(Place, Option<Root>)> {
         let mut block = self.scratch(BLOCK);
         let mut copies = Vec::new();
-        for place in self.disk.root_places() {
-            let mut transfers = self.disk.transfers();
+        for (place, leg) in self
+            .disk
+            .geometry()
+            .root_places()
+            .into_iter()
+            .flat_map(|place| self.disk.copies().into_iter().map(move |leg| (place, leg)))
+        {
+            let mut transfers = self.disk.transfers().on(leg);
             transfers.read_at(place, &mut block);
             copies.push((place, transfers.finish().await.ok().and_then(|()| Root::decode(&block, volume))));
         }
@@ -118,10 +140,13 @@ impl Store {
                     .is_err()
                 {
                     held = block..block + 1;
-                    self.disk.read(position.address(), &mut window[..BLOCK]).await?;
+                    window[..BLOCK].fill(0);
                 }
             }
-            let page = &window[(block - held.start) as usize * BLOCK..][..BLOCK];
+            let page = &mut window[(block - held.start) as usize * BLOCK..][..BLOCK];
+            if RecordHeader::decode(page, position).is_none() {
+                self.read_any_record(position, page).await?;
+            }
             let Some((header, entries)) = RecordHeader::decode(page, position) else {
                 return Ok((records, position, durable));
             };
@@ -132,6 +157,20 @@ impl Store {
             records.push(Record { sequence: position.sequence(), entries: entries.to_vec() });
             (previous, position, durable) = (block, header.next, durable.max(header.durable.get()));
         }
+    }
+
+    /// Leaves in `page` the record at `position`, if any copy has it. Fails only if none can be read.
+    async fn read_any_record(&self, position: Position, page: &mut [u8]) -> Result<(), Fault> {
+        let mut result = Err(Fault::Device);
+        for leg in self.disk.copies() {
+            let mut transfers = self.disk.transfers().on(leg);
+            transfers.read(position.address(), page);
+            result = transfers.finish().await.or(result);
+            if RecordHeader::decode(page, position).is_some() {
+                break;
+            }
+        }
+        result
     }
 
     fn hold_placements(
@@ -162,13 +201,13 @@ impl Store {
             (batch, entries) = entries.split_at(count.count());
             let pointers: Vec<_> =
                 batch.iter().flat_map(|(_, placements)| *placements).map(|placed| placed.pointer()).collect();
-            self.fetch(&pointers, &mut buffer).await?;
-            let mut pages = buffer.chunks_exact(BLOCK);
+            let mut found = self.inspect(&pointers, &mut buffer).await.blocks.into_iter();
             for (entry, placements) in batch {
-                if !placements.iter().zip(&mut pages).all(|(placed, page)| placed.pointer().matches(page)) {
-                    return Ok(());
+                match found.by_ref().take(placements.len()).collect() {
+                    Ok(()) => self.replay(entry, placements),
+                    Err(Fault::Corrupt) => return Ok(()),
+                    Err(fault) => return Err(fault),
                 }
-                self.replay(entry, placements);
             }
         }
         Ok(())

@@ -11,6 +11,7 @@ use super::format::{
     BLOCK, BlockAddress, GROUP_BLOCKS, OWNERS_PER_BLOCK, Owner, Pointer, Root, SPACE_SLOT_BLOCKS,
     TABLE_HEIGHT,
 };
+use super::kin::Kin;
 use super::merge::{Merger, Role, space_slot};
 use super::overlay::Edit;
 use super::tree::Tree;
@@ -83,7 +84,7 @@ impl Merger<'_> {
                 self.write_hints(group).await?;
             }
         }
-        root.space = self.merge(Role::Space, tree, &edits).await?;
+        root.space = self.merge(Role::Space, tree, Kin::default(), &edits).await?;
         Ok(())
     }
 

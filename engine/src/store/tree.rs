@@ -13,7 +13,7 @@ pub struct Tree {
 }
 
 /// The entry of a node at `level` that leads to `index`.
-fn slot(index: u64, level: u32) -> usize {
+pub fn slot(index: u64, level: u32) -> usize {
     (index / span(level - 1)) as usize % FANOUT
 }
 
@@ -23,12 +23,9 @@ impl Store {
         if !pointer.is_block() {
             return Ok(look(&[Pointer::uniform(pointer.kind()); FANOUT]));
         }
-        // The second read tells a damaged block from a bad transfer.
-        for _ in 0..2 {
-            match self.cache.with_node(&self.disk, pointer, &look).await {
-                Err(Fault::Corrupt) => {}
-                result => return result,
-            }
+        match self.load_node(pointer, &look).await {
+            Err(Fault::Corrupt) => {}
+            result => return result,
         }
         self.disk
             .complain(format_args!("the tree node in {} does not match its checksum", pointer.address()));

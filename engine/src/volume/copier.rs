@@ -213,7 +213,7 @@ impl Copier<'_> {
                     pages.copy_from_slice(&fetched[run[0] * BLOCK..][..run.len() * BLOCK]);
                     store.write(target.inode, range, (pages, 0), Allowance::Promised).await.1
                 }
-                Kind::Lost => store.clear(target.inode, range, Kind::Lost).await,
+                Kind::Lost => store.clear(target.inode, range, Kind::Lost, false).await,
                 Kind::Absent | Kind::Hole => Ok(()),
             }
         }))

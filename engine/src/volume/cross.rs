@@ -114,7 +114,7 @@ impl Volume {
     /// Our own half is flushed first, so that power loss cannot keep the drop and lose the half.
     async fn drop_reminder(&self, inode: InodeId, slots: Range<u64>) -> Result<(), Fault> {
         self.store.flush().await?;
-        self.store.clear(inode, slots, Kind::Absent).await?;
+        self.store.clear(inode, slots, Kind::Absent, true).await?;
         self.store.flush().await
     }
 

@@ -109,7 +109,10 @@ impl Volume {
             match serde_json::from_slice(&bytes).map_err(|_| Fault::Corrupt)? {
                 Descriptor::Reminders => self.reminders.set(Some(inode)),
                 Descriptor::Share(holding) => {
-                    self.discard(inode, &holding, holding.unclaimed(0..LUN_MAX_BYTES));
+                    // A snapshot has no garbage until it is deleted.
+                    if holding.description.snapshot.is_none() || holding.claims.is_empty() {
+                        self.discard(inode, &holding, holding.unclaimed(0..LUN_MAX_BYTES));
+                    }
                     self.holdings.held.borrow_mut().insert(
                         holding.share(),
                         Held { inode, group: group_of(&holding), holding: *holding },
@@ -126,6 +129,10 @@ impl Volume {
             self.holdings.held.borrow().values().map(|held| (held.inode, held.holding.clone())).collect();
         all.sort_by_key(|&(inode, _)| inode);
         all
+    }
+
+    pub(super) fn inode(&self, share: Share) -> Option<InodeId> {
+        self.holdings.held.borrow().get(&share).map(|held| held.inode)
     }
 
     pub(super) fn lun_name(&self, share: Share) -> String {
@@ -170,15 +177,18 @@ impl Volume {
 
     /// The data blocks in a range of a lane as of the last consistency point.
     pub async fn count(&self, share: Share, range: Range<u64>) -> Result<u64, Fault> {
-        let Some(inode) = self.holdings.held.borrow().get(&share).map(|held| held.inode) else {
-            return Ok(0);
-        };
+        let Some(inode) = self.inode(share) else { return Ok(0) };
         self.store.count(inode, blocks_of(&range)).await
     }
 
     /// Afterwards no job starts under the old claims, and any range that was gained is claimed durably.
     pub async fn assign(&self, assignments: Vec<Assignment>) -> Result<(), Fault> {
-        let alone = self.holdings.assigning.enter().await;
+        if self.claim(assignments).await? { self.store.settle().await } else { Ok(()) }
+    }
+
+    /// As `assign`, in memory alone. Returns whether any range was gained.
+    pub(super) async fn claim(&self, assignments: Vec<Assignment>) -> Result<bool, Fault> {
+        let _alone = self.holdings.assigning.enter().await;
         for assignment in &assignments {
             for holding in &assignment.holdings {
                 self.until_clean(holding).await?;
@@ -192,8 +202,7 @@ impl Volume {
             .try_fold(false, |gained, assignment| Ok(self.apply(assignment)? | gained));
         self.regroup(self.holdings.held.borrow().values().map(|held| &held.holding));
         self.turn_away();
-        drop(alone);
-        if gained? { self.store.settle().await } else { Ok(()) }
+        gained
     }
 
     /// Waits for the jobs of a LUN that have started.
@@ -272,6 +281,11 @@ impl Volume {
         });
     }
 
+    pub(super) async fn until_reaped(&self, lun: LunKey) {
+        let is_reaped = || self.holdings.garbage.borrow().iter().all(|garbage| garbage.share.lun != lun);
+        self.holdings.reaped.until(|| is_reaped() || self.store.is_failing()).await;
+    }
+
     /// Whether there is garbage that has not been freed, or not been counted as free yet.
     pub fn is_reaping(&self) -> bool {
         !self.holdings.garbage.borrow().is_empty() || self.holdings.freeing.get()
@@ -286,26 +300,33 @@ impl Volume {
         self.store.settle().await
     }
 
+    async fn reap(&self, inode: InodeId, range: Range<u64>, whole: bool) -> Result<(), Fault> {
+        if whole {
+            self.store.doom(inode).await?;
+        }
+        // A copier may be in the middle of a step.
+        let _lock = self.locks.lock(inode, blocks_of(&range), false).await;
+        self.store.clear(inode, blocks_of(&range), Kind::Absent, true).await?;
+        if self.store.shares_blocks(inode) { self.store.settle().await } else { Ok(()) }
+    }
+
     pub(super) async fn run_reaper(self: Rc<Self>) {
         let Holdings { held, garbage, freeing, reaped, .. } = &self.holdings;
         loop {
             let Garbage { share, inode, range, jobs } =
                 reaped.wait_for(|| garbage.borrow().front().cloned()).await;
             self.workers.drain(share.lun, jobs).await;
-            // A copier may be in the middle of a step.
-            let lock = self.locks.lock(inode, blocks_of(&range), false).await;
-            let cleared = self.store.clear(inode, blocks_of(&range), Kind::Absent).await;
-            drop(lock);
+            let is_empty = || held.borrow()[&share].holding.claims.is_empty();
+            let cleared = self.reap(inode, range, is_empty()).await;
             reaped.notify();
             if cleared.is_err() {
                 self.scheduler.sleep(RETRY_INTERVAL).await;
                 continue;
             }
             garbage.borrow_mut().pop_front();
-            let is_empty = held.borrow()[&share].holding.claims.is_empty();
-            if is_empty && garbage.borrow().iter().all(|garbage| garbage.share != share) {
+            if is_empty() && garbage.borrow().iter().all(|garbage| garbage.share != share) {
                 held.borrow_mut().remove(&share);
-                self.store.describe(inode, Vec::new());
+                self.store.remove(inode);
             }
             if garbage.borrow().is_empty() {
                 freeing.set(true);

@@ -10,6 +10,8 @@ mod holdings;
 mod latency;
 mod locks;
 mod read;
+mod scrub;
+mod snapshot;
 mod space;
 mod worker;
 mod write;
@@ -20,8 +22,6 @@ use std::io;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use spillway_nvme::device::Queue;
-
 pub use self::calls::Call;
 pub use self::copier::Progress;
 pub use self::holdings::Assignment;
@@ -29,9 +29,9 @@ use self::{
     calls::Calls, holdings::Holdings, latency::Latency, locks::Locks, space::Groups, worker::Workers,
 };
 use crate::job::{Job, Reply, VolumeId, Work};
-use crate::store::{self, Disk, Fault, Geometry, OpenError, Store};
+use crate::store::{self, Disk, Fault, Geometry, OpenError, Queues, Store};
 use crate::task::{Executor, Scheduler, Turnstile};
-use crate::{BLOCK_BYTES, Operation};
+use crate::{BLOCK_BYTES, LunKey, Operation};
 
 /// Host jobs in progress at once.
 const HOST_JOBS_MAX: usize = 128;
@@ -44,6 +44,7 @@ pub struct Blueprint {
     pub id: VolumeId,
     pub name: String,
     pub uuid: [u8; 16],
+    pub mirrored: bool,
     pub geometry: Geometry,
     pub store: store::Settings,
     /// How often the master of a stripe set asks its members about space.
@@ -58,6 +59,8 @@ pub struct Volume {
     blueprint: Blueprint,
     from_hosts: RefCell<VecDeque<Job>>,
     from_peers: RefCell<VecDeque<Job>>,
+    /// The LUN that a snapshot holds still, and its jobs.
+    held: RefCell<Option<(LunKey, VecDeque<Job>)>>,
     replies: RefCell<VecDeque<Reply>>,
     workers: Workers,
     locks: Locks,
@@ -86,10 +89,11 @@ fn blocks_of(bytes: &std::ops::Range<u64>) -> std::ops::Range<u64> {
 }
 
 impl Member {
-    pub fn new(blueprint: Blueprint, queues: Vec<Box<dyn Queue>>, now: Instant) -> io::Result<Self> {
+    pub fn new(blueprint: Blueprint, queues: Queues, now: Instant) -> io::Result<Self> {
         let executor = Executor::new(now);
         let scheduler = executor.scheduler();
-        let disk = Disk::new(&blueprint.name, queues, blueprint.geometry.clone(), scheduler);
+        let disk =
+            Disk::new(&blueprint.name, queues, blueprint.mirrored, blueprint.geometry.clone(), scheduler);
         let volume = Volume {
             id: blueprint.id,
             store: Rc::new(Store::new(disk, blueprint.store, scheduler)?),
@@ -97,6 +101,7 @@ impl Member {
             blueprint,
             from_hosts: RefCell::default(),
             from_peers: RefCell::default(),
+            held: RefCell::default(),
             replies: RefCell::default(),
             workers: Workers::new(scheduler),
             locks: Locks::new(scheduler),
@@ -144,7 +149,7 @@ impl Member {
 }
 
 impl Volume {
-    /// Reads the store back, and writes nothing.
+    /// Reads the store back, and writes nothing but repairs.
     pub async fn recover(&self) -> Result<(), OpenError> {
         self.store.recover(self.blueprint.uuid).await?;
         self.load_holdings()
@@ -159,8 +164,11 @@ impl Volume {
     }
 
     pub fn enqueue(&self, job: Job) {
-        let queue = if job.task.work.is_from_host() { &self.from_hosts } else { &self.from_peers };
-        queue.borrow_mut().push_back(job);
+        match &mut *self.held.borrow_mut() {
+            _ if !job.task.work.is_from_host() => self.from_peers.borrow_mut().push_back(job),
+            Some((lun, held)) if *lun == job.task.share.lun => held.push_back(job),
+            _ => self.from_hosts.borrow_mut().push_back(job),
+        }
     }
 
     pub fn next_reply(&self) -> Option<Reply> {

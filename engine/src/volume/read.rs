@@ -42,7 +42,7 @@ impl Volume {
         let pages = present(data).blocks_mut(&blocks);
         let reader =
             self.store.locate(target.inode, blocks.clone(), &mut desk.pointers).await.map_err(failed)?;
-        self.store.fetch(&desk.pointers, pages).await.map_err(failed)?;
+        self.store.fetch(&mut desk.pointers, pages).await.map_err(failed)?;
         drop(reader);
 
         let corrupt = |block: usize| IoError::Corrupt {
@@ -51,8 +51,8 @@ impl Volume {
         let mut absent = Mask::default();
         for (block, (pointer, page)) in desk.pointers.iter().zip(pages.chunks_exact_mut(BLOCK)).enumerate() {
             match pointer.kind() {
-                Kind::Block if pointer.matches(page) => {}
-                Kind::Block | Kind::Lost => return Err(self.report_damage(corrupt(block), target)),
+                Kind::Block => {}
+                Kind::Lost => return Err(self.report_damage(corrupt(block), target)),
                 Kind::Absent if target.source.is_some() => absent.insert(block),
                 Kind::Absent | Kind::Hole => page.fill(0),
             }
@@ -125,8 +125,8 @@ impl Volume {
         let (mut data, mut lost) = (Mask::default(), Mask::default());
         for (block, (pointer, page)) in pointers.iter().zip(pages.chunks_exact_mut(BLOCK)).enumerate() {
             match pointer.kind() {
-                Kind::Block if pointer.matches(page) => data.insert(block),
-                Kind::Block | Kind::Lost => lost.insert(block),
+                Kind::Block => data.insert(block),
+                Kind::Lost => lost.insert(block),
                 Kind::Absent | Kind::Hole if wanted.contains(block) => page.fill(0),
                 Kind::Absent | Kind::Hole => {}
             }

@@ -145,7 +145,7 @@ impl Volume {
             let may_fill = target.source.is_some() || !self.store.is_described(target.inode);
             let kind = if may_fill { Kind::Hole } else { Kind::Absent };
             self.store
-                .clear(target.inode, blocks.clone(), kind)
+                .clear(target.inode, blocks.clone(), kind, !self.store.shares_blocks(target.inode))
                 .await
                 .map_err(|fault| fault.at(range.start))?;
         }

@@ -25,5 +25,13 @@ fn lun(key: u64, size_bytes: u64, volume: u16) -> Layout {
         stripe_bytes: None,
         space_warnings: 0,
     };
-    Layout::new(Description { lun, rules: None, homes: vec![VolumeId(volume)], pinned: false, epoch: 1 })
+    Layout::new(Description {
+        inode: lun.key.0,
+        lun,
+        rules: None,
+        snapshot: None,
+        homes: vec![VolumeId(volume)],
+        pinned: false,
+        epoch: 1,
+    })
 }

@@ -1,0 +1,156 @@
+//! The devices of a mirrored aggregate. It opens as long as one of them is sound, and leaves alone any
+//! that it cannot use.
+
+use std::path::PathBuf;
+
+use spillway_config::{self as config, Backing, format_size};
+use spillway_nvme::device::OpenError;
+
+use super::drive::Contents;
+use super::label::Redundancy;
+use super::{Aggregate, Drive, Label, SLAB_BYTES, new_uuid};
+use crate::Error;
+use crate::catalog::AggregateRecord;
+use crate::store::Legs;
+
+/// Opens an aggregate's devices, or those that have replaced them. With `create`, missing files are made.
+pub fn open_drives(
+    wanted: &config::Aggregate,
+    known: Option<&AggregateRecord>,
+    create: bool,
+) -> Result<Vec<Drive>, Error> {
+    let name = |device: &config::Device| match &device.backing {
+        Backing::Path { path, .. } => path.display().to_string(),
+        Backing::Memory { .. } => String::new(),
+    };
+    let open = |listed: &config::Device| {
+        let replacement = known.and_then(|known| known.replaced.get(&name(listed)));
+        let device = match replacement.filter(|&path| wanted.devices.iter().all(|other| name(other) != *path))
+        {
+            Some(path) => {
+                config::Device { backing: Backing::Path { path: path.into(), size_bytes: None }, ..*listed }
+            }
+            None => listed.clone(),
+        };
+        match Drive::open(&device, create) {
+            // A device that is in use has another owner, who may be writing the other legs too.
+            Err(Error::Open(error)) if wanted.mirrored && !matches!(error, OpenError::InUse { .. }) => {
+                Ok(Drive::absent(name(&device), format!("cannot be opened ({error})")))
+            }
+            opened => opened,
+        }
+    };
+    wanted.devices.iter().map(open).collect()
+}
+
+impl Aggregate {
+    pub fn is_mirror(&self) -> bool {
+        self.label.layout == Redundancy::Mirror
+    }
+
+    /// None, unless this is a mirror.
+    pub fn present_legs(&self) -> Legs {
+        (0..self.drives.len()).filter(|&leg| self.is_mirror() && self.drives[leg].absent.is_none()).collect()
+    }
+
+    /// Puts the drives in the label's order. With `random`, blank ones fill the gaps and add legs.
+    pub(super) fn arrange_mirror(
+        mut label: Label,
+        drives: Vec<Drive>,
+        contents: Vec<Contents>,
+        random: Option<&mut fastrand::Rng>,
+    ) -> Result<Self, Error> {
+        let mut places: Vec<Option<Drive>> = label.devices.iter().map(|_| None).collect();
+        let (mut others, mut unwritten, mut cut) = (Vec::new(), false, Legs::default());
+        let needed = label.first_free_slab(0) * SLAB_BYTES;
+        for (drive, contents) in drives.into_iter().zip(contents) {
+            let absent = |cause: &str| Drive::absent(drive.name.clone(), cause.to_owned());
+            match contents {
+                Contents::Foreign(problem) => others.push(absent(&problem)),
+                _ if drive.planned_bytes()? < needed => others.push(absent("is too small")),
+                Contents::Blank if random.is_none() => others.push(absent("is blank")),
+                Contents::Blank => others.push(drive),
+                Contents::Label { label: own, device } => {
+                    let place =
+                        label.devices.iter().position(|&member| member == device && own.uuid == label.uuid);
+                    let Some(place) = place.filter(|&place| places[place].is_none()) else {
+                        others.push(absent("is a copy, or has been replaced"));
+                        continue;
+                    };
+                    if drive.size_bytes()? < needed {
+                        cut = cut.with(Legs::one(place));
+                    }
+                    unwritten |= own.generation != label.generation;
+                    places[place] = Some(drive);
+                }
+            }
+        }
+        unwritten |= others.iter().any(|drive| drive.absent.is_none());
+        others.sort_by_key(|drive| drive.absent.is_some());
+        let mut others = others.into_iter();
+        let unlisted =
+            |number| Drive::absent(format!("number {number}"), "is not in the configuration".into());
+        let mut drives: Vec<Drive> = places
+            .into_iter()
+            .zip(1..)
+            .map(|(drive, number)| drive.or_else(|| others.next()).unwrap_or_else(|| unlisted(number)))
+            .collect();
+        if let Some(random) = random {
+            drives.extend(others.filter(|drive| drive.absent.is_none()));
+            label.devices.resize_with(drives.len(), || new_uuid(random));
+        }
+        Ok(Self { label, drives, cut, unwritten })
+    }
+
+    /// A missing file is made as large as the other legs. `None` if `path` is the leg's own device.
+    pub fn open_replacement(&self, leg: usize, path: PathBuf) -> Result<Option<Drive>, Error> {
+        let size_bytes = (self.label.first_free_slab(0) + self.free_slabs(&self.label)?[0]) * SLAB_BYTES;
+        let is_own = path.display().to_string() == self.drives[leg].name && self.drives[leg].absent.is_none();
+        let backing = Backing::Path { size_bytes: (!path.exists()).then_some(size_bytes), path };
+        let (max_iops, max_bandwidth) = self.drives[leg].caps;
+        match Drive::open(&config::Device { backing, max_iops, max_bandwidth }, true) {
+            Err(Error::Open(OpenError::InUse { .. })) if is_own => Ok(None),
+            opened => opened.map(Some),
+        }
+    }
+
+    /// The leg's own device may be overwritten whatever it holds, and a cut file grows back.
+    pub fn check_replacement(&self, leg: usize, new: Option<&Drive>, force: bool) -> Result<(), Error> {
+        let Some(new) = new else { return Ok(()) };
+        let (needed, size) = (self.label.first_free_slab(0) * SLAB_BYTES, new.planned_bytes()?);
+        if size < needed {
+            return Err(new.error(format!(
+                "has {}, and the mirror needs {}; choose a larger one",
+                format_size(size),
+                format_size(needed)
+            )));
+        }
+        if new.volatile != self.drives[leg].volatile {
+            return Err(self.label.error("is in memory, and cannot take a lasting device".into()));
+        }
+        match new.examine()? {
+            Contents::Label { label, .. } if label.uuid == self.label.uuid => Ok(()),
+            Contents::Label { .. } | Contents::Foreign(_) if !force => {
+                Err(new.error("holds data; choose a blank one, or erase it with `--force`"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// No volume may count the leg as whole.
+    pub fn replace(
+        &mut self,
+        leg: usize,
+        new: Option<Drive>,
+        random: &mut fastrand::Rng,
+    ) -> Result<(), Error> {
+        if let Some(new) = new {
+            self.drives[leg] = new;
+        }
+        let size_bytes = self.label.first_free_slab(0) * SLAB_BYTES;
+        self.drives[leg].extend_to(size_bytes)?;
+        let mut label = self.label.clone();
+        label.devices[leg] = new_uuid(random);
+        self.write_label(label)
+    }
+}

@@ -1,0 +1,313 @@
+//! Keeping aggregates sound: noticing failed legs, replacing and rebuilding them, and scrubbing.
+//!
+//! Each volume knows which of its legs are whole, and records that on them. The catalog follows, so that
+//! a stale device is not trusted even when it is the only one attached.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::crew::Pending;
+use super::events::unix_time_ms;
+use super::status::Reading;
+use super::{Control, Driver, EventKind};
+use crate::aggregate::Drive;
+use crate::catalog::Edit;
+use crate::job::VolumeId;
+use crate::store::{Fault, Legs};
+use crate::{BLOCK_BYTES, Error};
+
+/// Damaged ranges that one scrub lists.
+const DAMAGE_MAX: usize = 200;
+
+/// The scrub or rebuild that is under way, or else the last one since the node started.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubStatus {
+    pub running: bool,
+    pub verified_bytes: u64,
+    /// What was in use when it began.
+    pub total_bytes: u64,
+    /// Bad copies that were rewritten meanwhile.
+    pub repaired_blocks: u64,
+    /// What has no good copy, by LUN and range, and whatever cut the scrub short.
+    pub problems: Vec<String>,
+}
+
+#[derive(Default)]
+pub struct Upkeep {
+    pending: BTreeMap<VolumeId, Pending<Result<Vec<String>, Fault>>>,
+    status: Option<ScrubStatus>,
+    repaired_before: u64,
+    /// Repairs that have been reported.
+    repaired: u64,
+}
+
+impl<D: Driver> Control<D> {
+    fn aggregate_index(&self, name: &str) -> Result<usize, Error> {
+        let names = self.aggregates.iter().map(|aggregate| aggregate.label.name.as_str());
+        names.clone().position(|own| own == name).ok_or_else(|| Error::not_found("aggregate", name, names))
+    }
+
+    fn volumes_of(&self, aggregate: usize) -> BTreeSet<VolumeId> {
+        self.aggregates[aggregate].label.volumes.iter().map(|volume| volume.id).collect()
+    }
+
+    /// Starts a scrub, unless one is running.
+    pub fn scrub(&mut self, name: &str) -> Result<(), Error> {
+        let index = self.aggregate_index(name)?;
+        if self.upkeep[index].pending.is_empty() {
+            self.begin_scrub(index, "scrub")?;
+        }
+        Ok(())
+    }
+
+    /// A scrub that is under way runs to its end first, unreported.
+    fn begin_scrub(&mut self, index: usize, what: &str) -> Result<(), Error> {
+        let (volumes, readings) = (self.volumes_of(index), self.crew.readings()?);
+        let sum = |figure: fn(&Reading) -> u64| volumes.iter().map(|id| figure(&readings[id])).sum::<u64>();
+        let scrub = |&id: &VolumeId| {
+            let alarm = self.alarm.clone();
+            let work = self.crew.on_volume(id, async move |volume| {
+                let result = volume.scrub().await;
+                // The answer is sent before the task that rings gets its turn.
+                volume.scheduler.spawn(async move { alarm() });
+                result
+            });
+            (id, work)
+        };
+        let status = ScrubStatus {
+            running: true,
+            total_bytes: sum(|reading| reading.usage.used) * BLOCK_BYTES,
+            ..ScrubStatus::default()
+        };
+        let (pending, repaired_before) =
+            (volumes.iter().map(scrub).collect(), sum(|reading| reading.repaired));
+        self.upkeep[index] = Upkeep { pending, status: Some(status), repaired_before, ..self.upkeep[index] };
+        self.events.record(
+            EventKind::Aggregate,
+            format!("began a {what} of aggregate {:?}", self.aggregates[index].label.name),
+        );
+        Ok(())
+    }
+
+    pub(super) fn scrub_status(
+        &self,
+        index: usize,
+        readings: &BTreeMap<VolumeId, Reading>,
+    ) -> Option<ScrubStatus> {
+        let mut status = self.upkeep[index].status.clone()?;
+        if status.running {
+            let sum = |figure: fn(&Reading) -> u64| {
+                self.volumes_of(index).iter().map(|id| figure(&readings[id])).sum::<u64>()
+            };
+            status.verified_bytes = sum(|reading| reading.scrubbed) * BLOCK_BYTES;
+            status.repaired_blocks = sum(|reading| reading.repaired) - self.upkeep[index].repaired_before;
+        }
+        Some(status)
+    }
+
+    /// The device that `replace` would take out, by its path or its number from 1.
+    pub fn find_leg(&self, aggregate: &str, device: &str) -> Result<(usize, usize), Error> {
+        let index = self.aggregate_index(aggregate)?;
+        if !self.aggregates[index].is_mirror() {
+            return Err(Error::Conflict(format!(
+                "aggregate {aggregate:?} is not a mirror, so its devices hold the only copy; move its LUNs instead"
+            )));
+        }
+        let names = self.aggregates[index].drives.iter().map(|drive| drive.name.as_str());
+        let leg =
+            names.clone().zip(1..).position(|(name, number)| name == device || number.to_string() == device);
+        Ok((
+            index,
+            leg.ok_or_else(|| {
+                Error::not_found(&format!("device of aggregate {aggregate:?} at"), device, names)
+            })?,
+        ))
+    }
+
+    /// Opens `path` to take a leg's place. `None` if that is the device that is there now.
+    pub fn open_replacement(
+        &self,
+        (index, leg): (usize, usize),
+        path: PathBuf,
+    ) -> Result<Option<Drive>, Error> {
+        self.aggregates[index].open_replacement(leg, path)
+    }
+
+    /// Takes a leg out, and rebuilds `new` in its place, or else the same device.
+    pub fn replace(
+        &mut self,
+        (index, leg): (usize, usize),
+        new: Option<Drive>,
+        force: bool,
+    ) -> Result<(), Error> {
+        let (volumes, readings) = (self.volumes_of(index), self.crew.readings()?);
+        let (name, old) =
+            (self.aggregates[index].label.name.clone(), self.aggregates[index].drives[leg].name.clone());
+        let last_copy = || {
+            Error::Conflict(format!(
+                "device {old:?} holds the last good copy of aggregate {name:?}; rebuild another device first"
+            ))
+        };
+        if volumes.iter().any(|id| readings[id].whole.without(Legs::one(leg)).is_empty()) {
+            return Err(last_copy());
+        }
+        self.aggregates[index].check_replacement(leg, new.as_ref(), force)?;
+        for &id in &volumes {
+            let detached = self
+                .crew
+                .wait(self.crew.on_volume(id, async move |volume| volume.store.detach_leg(leg).await))?;
+            if !detached.map_err(|fault| self.crew.volume_error(id, format!("is failing: {fault}")))? {
+                return Err(last_copy());
+            }
+        }
+        self.aggregates[index].replace(leg, new, &mut self.random)?;
+        let new = self.aggregates[index].drives[leg].name.clone();
+        let mut record = self.catalog.aggregates[&name].clone();
+        let listed = record
+            .replaced
+            .iter()
+            .find(|&(_, path)| *path == old)
+            .map_or(old.clone(), |(listed, _)| listed.clone());
+        record.replaced.insert(listed, new.clone());
+        record.replaced.retain(|listed, path| listed != path);
+        self.catalog.commit(vec![Edit::Aggregate(name.clone(), record)])?;
+        self.events.record(
+            EventKind::Aggregate,
+            format!("device {new:?} takes the place of {old:?} in aggregate {name:?}"),
+        );
+        self.rebuild(index, volumes.iter().map(|&id| (id, Legs::one(leg))).collect())
+    }
+
+    /// Rebuilds each leg that is attached but has missed writes: a new one, or one that a crash cut short.
+    pub(super) fn resume_rebuilds(&mut self) -> Result<(), Error> {
+        let readings = self.crew.readings()?;
+        for index in 0..self.aggregates.len() {
+            self.record_stale_legs(index)?;
+            let present = self.aggregates[index].present_legs();
+            let stale =
+                self.volumes_of(index).into_iter().map(|id| (id, present.without(readings[&id].whole)));
+            let stale: Vec<_> = stale.filter(|(_, legs)| !legs.is_empty()).collect();
+            if !stale.is_empty()
+                && let Err(error) = self.rebuild(index, stale)
+            {
+                self.events.record(EventKind::Aggregate, format!("a rebuild could not begin: {error}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn rebuild(&mut self, index: usize, stale: Vec<(VolumeId, Legs)>) -> Result<(), Error> {
+        for (id, leg) in stale.into_iter().flat_map(|(id, legs)| legs.iter().map(move |leg| (id, leg))) {
+            let device = self.aggregates[index].drives[leg].capped.clone();
+            self.on_each(&[id].into(), |id| {
+                let device = device.clone();
+                self.crew.on_volume(id, async move |volume| {
+                    volume.store.attach_leg(leg, device.queue().map_err(|_| Fault::Device)?).await
+                })
+            })?;
+        }
+        self.begin_scrub(index, "rebuild")
+    }
+
+    pub(super) fn tend_aggregates(&mut self, readings: &BTreeMap<VolumeId, Reading>) -> Result<(), Error> {
+        for index in 0..self.aggregates.len() {
+            self.report_repairs(index, readings)?;
+            self.collect_scrubs(index)?;
+            self.record_stale_legs(index)?;
+            let name = &self.aggregates[index].label.name;
+            let age_ms = unix_time_ms().saturating_sub(self.catalog.aggregates[name].scrubbed_unix_ms);
+            if self.config.scrub.interval.is_some_and(|interval| u128::from(age_ms) >= interval.as_millis()) {
+                self.scrub(&name.clone())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn report_repairs(&mut self, index: usize, readings: &BTreeMap<VolumeId, Reading>) -> Result<(), Error> {
+        let repaired: u64 = self.volumes_of(index).iter().map(|id| readings[id].repaired).sum();
+        let count = repaired - std::mem::replace(&mut self.upkeep[index].repaired, repaired);
+        if count == 0 {
+            return Ok(());
+        }
+        let name = &self.aggregates[index].label.name;
+        self.events.record(
+            EventKind::Aggregate,
+            format!("repaired {count} blocks of aggregate {name:?} from a good copy"),
+        );
+        // Whatever damaged the blocks may have reached a label too.
+        self.aggregates[index].rewrite_label()
+    }
+
+    fn collect_scrubs(&mut self, index: usize) -> Result<(), Error> {
+        let Upkeep { pending, status: Some(status @ ScrubStatus { running: true, .. }), .. } =
+            &mut self.upkeep[index]
+        else {
+            return Ok(());
+        };
+        pending.retain(|&id, pending| {
+            let cut_short =
+                |fault| vec![format!("volume {:?} was not finished: {fault}", self.crew.volume_name(id))];
+            pending.ready().map(|result| status.problems.extend(result.unwrap_or_else(cut_short))).is_none()
+        });
+        if !pending.is_empty() {
+            return Ok(());
+        }
+        let readings = self.crew.readings()?;
+        let mut status =
+            ScrubStatus { running: false, ..self.scrub_status(index, &readings).unwrap_or_default() };
+        let (name, count) = (self.aggregates[index].label.name.clone(), status.problems.len());
+        if count > DAMAGE_MAX {
+            status
+                .problems
+                .splice(DAMAGE_MAX.., [format!("{} more; `spillway check` lists all", count - DAMAGE_MAX)]);
+        }
+        status.problems.iter().for_each(|problem| {
+            self.events.record(EventKind::Aggregate, format!("aggregate {name:?}: {problem}"))
+        });
+        let message = format!(
+            "scrubbed aggregate {name:?}: {} blocks repaired, {count} problems",
+            status.repaired_blocks
+        );
+        self.events.record(EventKind::Aggregate, message);
+        self.upkeep[index].status = Some(status);
+        let mut record = self.catalog.aggregates[&name].clone();
+        record.scrubbed_unix_ms = unix_time_ms();
+        self.catalog.commit(vec![Edit::Aggregate(name, record)])?;
+        self.record_stale_legs(index)?;
+        self.aggregates[index].rewrite_label()
+    }
+
+    fn record_stale_legs(&mut self, index: usize) -> Result<(), Error> {
+        let aggregate = &self.aggregates[index];
+        if !aggregate.is_mirror() {
+            return Ok(());
+        }
+        let (name, all) = (aggregate.label.name.clone(), (0..aggregate.drives.len()).collect::<Legs>());
+        let mut record = self.catalog.aggregates[&name].clone();
+        let readings = self.crew.readings()?;
+        let stale = self.volumes_of(index).into_iter().map(|id| (id, all.without(readings[&id].whole)));
+        let before =
+            std::mem::replace(&mut record.stale, stale.filter(|(_, legs)| !legs.is_empty()).collect());
+        if before == record.stale {
+            return Ok(());
+        }
+        let [before, now] =
+            [&before, &record.stale].map(|stale| stale.values().copied().fold(Legs::default(), Legs::with));
+        self.catalog.commit(vec![Edit::Aggregate(name.clone(), record)])?;
+        for (leg, drive) in aggregate.drives.iter().enumerate() {
+            let cause = drive.absent.as_deref().unwrap_or("has missed writes");
+            let message = match (before.contains(leg), now.contains(leg)) {
+                (false, true) => format!(
+                    "aggregate {name:?} is degraded: device {:?} {cause}; `aggregate replace` rebuilds it",
+                    drive.name
+                ),
+                (true, false) => format!("device {:?} of aggregate {name:?} is whole again", drive.name),
+                _ => continue,
+            };
+            self.events.record(EventKind::Aggregate, message);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,164 @@
+//! The legs of a mirrored volume, and the record on them of which are whole.
+//!
+//! A leg that misses a write or a flush is dropped, and the record says so on the others before that
+//! command is reported done. So a leg that comes back is known to be stale. The last whole leg is never
+//! dropped: its errors are the volume's.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use spillway_nvme::buffer::Pool;
+
+use super::format::{BLOCK, LegsRecord};
+use super::{Disk, Fault};
+use crate::task::{Scheduler, Turnstile};
+
+/// A bit for each device of the aggregate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Legs(pub u64);
+
+impl Legs {
+    pub fn one(leg: usize) -> Self {
+        Self(1 << leg)
+    }
+
+    pub fn contains(self, leg: usize) -> bool {
+        self.0 >> leg & 1 == 1
+    }
+
+    pub fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = usize> + Clone {
+        let nonzero = |bits: u64| (bits != 0).then_some(bits);
+        std::iter::successors(nonzero(self.0), move |bits| nonzero(bits & (bits - 1)))
+            .map(|bits| bits.trailing_zeros() as usize)
+    }
+}
+
+impl FromIterator<usize> for Legs {
+    fn from_iter<I: IntoIterator<Item = usize>>(legs: I) -> Self {
+        legs.into_iter().map(Self::one).fold(Self::default(), Self::with)
+    }
+}
+
+pub struct Mirror {
+    /// These have everything, and are read.
+    pub whole: Cell<Legs>,
+    /// These get every write: the whole ones, and those being rebuilt.
+    pub written: Cell<Legs>,
+    /// The newest record that is on every whole leg.
+    recorded: Cell<LegsRecord>,
+    recording: Turnstile,
+}
+
+impl Mirror {
+    /// No leg is used until [`Disk::find_whole_legs`].
+    pub fn new(scheduler: &Rc<Scheduler>) -> Self {
+        let (whole, written) = Default::default();
+        Self {
+            whole,
+            written,
+            recorded: Cell::new(LegsRecord::new([0; 16], 0, 0)),
+            recording: Turnstile::new(scheduler),
+        }
+    }
+
+    /// Returns false, and keeps the leg, if it is the last whole one.
+    pub fn drop_leg(&self, leg: usize) -> bool {
+        let others = self.whole.get().without(Legs::one(leg));
+        if !others.is_empty() {
+            self.whole.set(others);
+            self.written.update(|written| written.without(Legs::one(leg)));
+        }
+        !others.is_empty()
+    }
+
+    pub fn is_recorded(&self) -> bool {
+        self.recorded.get().whole.get() == self.whole.get().0
+    }
+}
+
+impl Disk {
+    /// The places that a block can be read from: each whole leg, or just the one.
+    pub fn copies(&self) -> Vec<Option<usize>> {
+        self.mirror().map_or(vec![None], |mirror| mirror.whole.get().iter().map(Some).collect())
+    }
+
+    /// The legs that are whole, and those that are being rebuilt.
+    pub fn legs(&self) -> (Legs, Legs) {
+        self.mirror()
+            .map(|mirror| (mirror.whole.get(), mirror.written.get().without(mirror.whole.get())))
+            .unwrap_or_default()
+    }
+
+    /// Reads the records. A leg is whole if the newest says so, it has one itself, and it is not `stale`.
+    /// Returns false if there is none.
+    pub(super) async fn find_whole_legs(&self, volume: [u8; 16], stale: Legs, block: &mut [u8]) -> bool {
+        let Some(mirror) = self.mirror() else { return true };
+        let mut found = Vec::new();
+        for leg in self.attached().iter() {
+            for place in self.geometry().legs_places() {
+                let mut transfers = self.transfers().on(Some(leg));
+                transfers.read_at(place, block);
+                found.extend(
+                    transfers
+                        .finish()
+                        .await
+                        .ok()
+                        .and_then(|()| LegsRecord::decode(block, volume))
+                        .map(|record| (leg, record)),
+                );
+            }
+        }
+        let Some(newest) =
+            found.iter().map(|&(_, record)| record).max_by_key(|record| record.generation.get())
+        else {
+            return false;
+        };
+        let whole: Legs = found
+            .iter()
+            .map(|&(leg, _)| leg)
+            .filter(|&leg| Legs(newest.whole.get()).without(stale).contains(leg))
+            .collect();
+        mirror.whole.set(whole);
+        mirror.written.set(whole);
+        // The newest record may be in one leg's cache alone, so the first write stores it again.
+        mirror.recorded.set(LegsRecord::new(volume, newest.generation.get(), 0));
+        !whole.is_empty()
+    }
+
+    /// Makes the record say which legs are whole now.
+    pub async fn record_legs(&self) -> Result<(), Fault> {
+        let Some(mirror) = self.mirror() else { return Ok(()) };
+        let _alone = mirror.recording.enter().await;
+        while !mirror.is_recorded() {
+            let mut block =
+                Pool::new(BLOCK).ok().and_then(|mut pool| pool.take(BLOCK)).ok_or(Fault::Device)?;
+            let old = mirror.recorded.get();
+            let new = LegsRecord::new(old.volume, old.generation.get() + 1, mirror.whole.get().0);
+            // An attempt that fails may have reached a leg, so its number is not used again.
+            mirror.recorded.set(LegsRecord::new(old.volume, new.generation.get(), 0));
+            new.encode(&mut block);
+            for place in self.geometry().legs_places() {
+                let mut transfers = self.transfers();
+                transfers.write_at(place, &block);
+                transfers.end().await?;
+                let mut transfers = self.transfers();
+                transfers.flush();
+                transfers.end().await?;
+            }
+            mirror.recorded.set(new);
+        }
+        Ok(())
+    }
+}
