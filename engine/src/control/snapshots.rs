@@ -161,10 +161,13 @@ impl<D: Driver> Control<D> {
                 self.crew.on_volume(id, async move |volume| volume.fork(from, lineage, assignment).await)
             })
         });
+        if let Err(error) = forked {
+            volumes.iter().for_each(|&id| drop(self.crew.on_volume(id, async |volume| volume.resume())));
+            return self.assign(&[key], &volumes).and(Err(error));
+        }
+        // A commit that fails may have been stored all the same, so the copy stays for the next start to judge.
         edits.push(Edit::Lun(copy));
-        let Err(error) = forked.and_then(|()| self.catalog.commit(edits)) else { return Ok(()) };
-        volumes.iter().for_each(|&id| drop(self.crew.on_volume(id, async |volume| volume.resume())));
-        self.assign(&[key], &volumes).and(Err(error))
+        self.catalog.commit(edits)
     }
 
     /// Every volume holds the LUN before any lets it go on, so the copy is of one moment.
