@@ -7,8 +7,10 @@ mod chap;
 mod connection;
 mod data_out;
 mod discovery;
+pub mod fuzz;
 mod login;
 mod management;
+mod mock;
 mod parameters;
 mod pdu;
 mod registry;
@@ -17,6 +19,8 @@ mod sender;
 mod session;
 mod spill;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod text;
 mod window;
 
