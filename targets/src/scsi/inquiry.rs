@@ -182,6 +182,9 @@ struct BlockLimits {
 fn block_limits(lun: &Lun) -> Vec<u8> {
     const UGAVALID: u32 = 1 << 31;
     let transfer = U32::new(TRANSFER_MAX_BYTES as u32 / lun.sector_bytes);
+    // Where each sector is a block there is no granularity to report. Reporting one would make QEMU 7.2 keep
+    // an allocation map, whose upkeep fails an assertion with 4096-byte sectors.
+    let unmap_granularity = Some(sectors_per_block(lun)).filter(|&sectors| sectors > 1).unwrap_or(0);
     let limits = BlockLimits {
         wsnz: 1,
         maximum_compare_and_write_length: COMPARE_AND_WRITE_MAX_BLOCKS,
@@ -190,7 +193,7 @@ fn block_limits(lun: &Lun) -> Vec<u8> {
         optimal_transfer_length: transfer,
         maximum_unmap_lba_count: UNMAP_MAX_BLOCKS.into(),
         maximum_unmap_block_descriptor_count: UNMAP_MAX_DESCRIPTORS.into(),
-        optimal_unmap_granularity: sectors_per_block(lun).into(),
+        optimal_unmap_granularity: unmap_granularity.into(),
         unmap_granularity_alignment: UGAVALID.into(),
         maximum_write_same_length: U64::new(WRITE_SAME_MAX_BLOCKS.into()),
         maximum_atomic_transfer_length: ATOMIC_BLOCKS.into(),

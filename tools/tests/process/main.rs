@@ -2,9 +2,11 @@
 
 mod api;
 mod commands;
+mod conformance;
 mod crash;
 mod failing_disk;
 mod footprint;
+mod iscsi;
 mod linux;
 mod nvme;
 mod rebalance;
