@@ -30,6 +30,10 @@ cd /run
 [ "$(cat /sys/class/iscsi_connection/*/header_digest)" = 1 ]
 [ "$(cat /sys/block/sda/queue/{physical_block_size,discard_granularity,fua,rotational} | xargs)" = "4096 4096 1 0" ]
 
+# From here on one boot reports every failure.
+set +e
+trap 'echo "failed at line $LINENO: $BASH_COMMAND" | tee -a /run/failures >&2' ERR
+
 says Spillway sg_inq $disk
 says "Maximum transfer length: 2048" sg_vpd --page=bl $disk
 says "lbpme=1, lbprz=1" sg_readcap --16 $disk
@@ -62,6 +66,7 @@ sg_write_x --atomic=0 --16 --lba=256 --num=2 --in=ab $disk
 holds 256 ab
 sg_write_same --16 --lba=4096 --num=4096 --in=a $disk
 holds 8191 a
+mkdir /dev/block && ln -s $disk /dev/block/8:0 # as udev would
 sg_xcopy if=$disk of=$disk bs=512 skip=256 seek=1001 count=2 list_id=7
 holds 1001 ab
 says "completed without errors" sg_copy_results --status --list_id=7 $disk
@@ -117,3 +122,4 @@ says "eservation conflict" sg_write_verify -v --lba=0 --num=1 --in=a $disk
 nvme_write
 holds 0 b
 iscsiadm -m node -T "$IQN" --logout
+[ ! -e /run/failures ]
