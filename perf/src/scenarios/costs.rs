@@ -94,13 +94,14 @@ pub fn counting(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
             costs.push(100.0 * (1.0 - iops[1] / iops[0]));
         }
     }
+    // Turns that scatter widely show nothing, wherever their median falls.
     let [low, median, high] = [0.25, 0.5, 0.75].map(|share| quantile(&costs, share));
     figures.show("without counting, median", format!("{:.0} IOPS", quantile(&rates, 0.5)));
     figures.judge(
         "cost, median and quartiles",
         format!("{median:.1}% ({low:.1} to {high:.1})"),
-        "2%",
-        median < 2.0,
+        "2%, within 10",
+        median < 2.0 && high - low < 10.0,
     );
     Ok(())
 }
