@@ -6,15 +6,17 @@ const FUNCTIONS: &str = include_str!("nvme/functions.sh");
 const AGGREGATE: &str =
     "aggregates: [{ name: a, devices: [{ path: a.img, size: 2GiB }], volumes: [v0, v1] }]";
 const GUEST: &str = "nqn.2026-12.local.spillway:guest";
+const RIVAL: &str = "nqn.2026-12.local.spillway:rival";
+const INITIATOR: &str = "iqn.2026-12.local.spillway:guest";
 
 #[test]
-#[ignore = "needs QEMU, nvme-cli and tshark"]
+#[ignore = "needs QEMU, nvme-cli, open-iscsi, sg3-utils and tshark"]
 fn nvme_cli_gets_the_right_result_from_every_command() {
     in_private_network(|| {
         let mut node = Node::serving(&format!(
             "{AGGREGATE}
 luns:
-  - {{ name: shared, id: 1, size: 64MiB, hosts: [\"{GUEST}\", \"nqn.2026-12.local.spillway:rival\"] }}
+  - {{ name: shared, id: 1, size: 64MiB, hosts: [\"{GUEST}\", \"{RIVAL}\", \"{INITIATOR}\"] }}
   - {{ name: large, id: 2, size: 64MiB, sector_size: 4096, hosts: [\"{GUEST}\"] }}
   - {{ name: fixed, id: 3, size: 64MiB, read_only: true, hosts: [\"{GUEST}\"] }}
   - {{ name: closed, id: 4, size: 64MiB }}"

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Each command through nvme-cli, with its result checked. The guest sees LUN 1 of 64 MiB, LUN 2 with
-# 4096-byte sectors and the read-only LUN 3; its rival sees LUN 1 alone.
+# 4096-byte sectors and the read-only LUN 3; its rival and its iSCSI initiator see LUN 1 alone.
 cd /run || exit
 modprobe nvme-tcp
 disk=/dev/nvme0n1
@@ -80,6 +80,14 @@ nvme resv-register $disk --nrkey=0xa
 nvme resv-acquire $disk --crkey=0xa --prkey=0xb --rtype=2 --racqa=2
 says nvme resv-report $disk --eds -- "rtype +: 2" "regctl +: 1" "rkey +: a"
 nvme write $disk -s 0 -c 0 -z 512 -d data
+iscsi_login
+refused "Reservation Conflict" sg_raw --request=512 /dev/sda 28 0 0 0 0 0 0 0 1 0
+says sg_persist --read-reservation /dev/sda -- "Key=0xa" "type: Exclusive Access"
 nvme resv-release $disk --crkey=0xa --rrela=1
 says nvme resv-report $disk --eds -- "rtype +: 0" "regctl +: 0"
+eventually sg_turs /dev/sda
+sg_persist --out --register --param-sark=0xc /dev/sda
+sg_persist --out --reserve --param-rk=0xc --prout-type=1 /dev/sda
+refused "Reservation Conflict" nvme write $disk -s 0 -c 0 -z 512 -d data
+says nvme resv-report $disk --eds -- "rtype +: 1" "rkey +: c"
 nvme disconnect -n "$NQN"

@@ -33,7 +33,8 @@ impl Capture {
             let mut command = Command::new("tshark");
             command.args(["-o", "tcp.reassemble_out_of_order:TRUE"]);
             command.args(["-o", "nvme-tcp.check_hdgst:TRUE", "-o", "nvme-tcp.check_ddgst:TRUE"]);
-            let from_the_node = format!("tcp.srcport in {{3260, 4420}} && ({filter})");
+            let port = if protocol == "iscsi" { 3260 } else { 4420 };
+            let from_the_node = format!("tcp.srcport == {port} && ({filter})");
             run(command.arg("-r").arg(self.file.path()).args(["-Y", &from_the_node])).succeeds()
         };
         assert!(frames(protocol).lines().count() > 50, "Wireshark saw hardly any {protocol}");
