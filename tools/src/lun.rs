@@ -12,6 +12,7 @@ use spillway_targets::api::messages::{Deleted, NewLun};
 use crate::Outcome;
 use crate::moving::Move;
 use crate::output::{Output, table};
+use crate::snapshot::CloneLun;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -33,7 +34,9 @@ pub enum Command {
     Set(Set),
     /// Move a LUN, or a range of it, to another volume while hosts keep working
     Move(Move),
-    /// Delete a LUN and all of its data
+    /// Make a new, writable LUN from a snapshot, sharing its data
+    Clone(CloneLun),
+    /// Delete a LUN with all of its data and snapshots; its clones stay
     Delete {
         #[command(flatten)]
         lun: Named,
@@ -129,10 +132,16 @@ impl Command {
                 output.print(&client.patch(&lun.path(), &update)?, describe)
             }
             Self::Move(moving) => moving.run(client, output),
+            Self::Clone(clone) => clone.run(client, output),
             Self::Delete { lun, yes: false } => {
-                let LunStatus { name, used_bytes, .. } = client.get(&lun.path())?;
+                let LunStatus { name, used_bytes, snapshots, .. } = client.get(&lun.path())?;
+                let snapshots = match &snapshots[..] {
+                    [] => String::new(),
+                    [only] => format!(" and its snapshot {only:?}"),
+                    all => format!(" and its {} snapshots", all.len()),
+                };
                 Err(format!(
-                    "deleting LUN {name:?} destroys its {} of data; add --yes to do it",
+                    "deleting LUN {name:?} destroys its {} of data{snapshots}; add --yes to do it",
                     format_size(used_bytes)
                 )
                 .into())
@@ -182,9 +191,10 @@ pub fn lun_table(luns: &[LunStatus]) -> String {
     }
     let row = |lun: &LunStatus| {
         let (size, used) = (format_size(lun.size_bytes), format_size(lun.used_bytes));
-        [lun.name.clone(), lun.id.to_string(), size, used, volumes(lun), access(lun), lun.hosts.to_string()]
+        let (id, snapshots) = (lun.id.to_string(), lun.snapshots.len().to_string());
+        [lun.name.clone(), id, size, used, snapshots, volumes(lun), access(lun), lun.hosts.to_string()]
     };
-    table(["LUN", "ID", "SIZE", "USED", "VOLUMES", "MODE", "HOSTS"], luns.iter().map(row))
+    table(["LUN", "ID", "SIZE", "USED", "SNAPSHOTS", "VOLUMES", "MODE", "HOSTS"], luns.iter().map(row))
 }
 
 fn describe(lun: &LunStatus) -> String {
@@ -204,6 +214,7 @@ fn describe(lun: &LunStatus) -> String {
         ("mode", access(lun)),
         ("hosts", lun.hosts.to_string()),
     ];
+    facts.extend((!lun.snapshots.is_empty()).then(|| ("snapshots", lun.snapshots.join(", "))));
     facts.extend(lun.stripe_set.iter().map(|set| {
         let width = format_size(set.width_bytes);
         ("stripe set", format!("{} at epoch {}: {width} wide, {}", set.name, set.epoch, set.algorithm.name()))

@@ -1,5 +1,6 @@
 //! The `spillway` command: its arguments, and the way from them to each command.
 
+mod aggregate;
 mod connect;
 mod locate;
 mod log;
@@ -9,6 +10,7 @@ mod offline;
 mod output;
 mod rebalance;
 mod serve;
+mod snapshot;
 mod status;
 mod storage;
 
@@ -53,9 +55,15 @@ enum Command {
     Status,
     /// List the node's recent decisions and troubles
     Events,
-    /// Create, change, move and delete LUNs
+    /// Create, change, move, clone and delete LUNs
     #[command(subcommand)]
     Lun(lun::Command),
+    /// Take, list, restore and delete snapshots of LUNs
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Scrub aggregates, and replace the devices of mirrors
+    #[command(subcommand)]
+    Aggregate(aggregate::Command),
     /// See why hot data moves or stays, and pause or resume that
     #[command(subcommand)]
     Rebalance(rebalance::Command),
@@ -83,7 +91,7 @@ fn main() -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // If these cannot be written either, the status still tells.
     _ = writeln!(io::stderr(), "error: {error}");
-    if json && !error.is::<offline::Unsound>() {
+    if json && !error.is::<output::Reported>() {
         _ = output::print_line(&serde_json::json!({ "error": error.to_string() }).to_string());
     }
     ExitCode::FAILURE
@@ -95,6 +103,8 @@ fn run(command: Command, location: &Location, output: Output) -> Outcome {
         Command::Status => status::status(&location.client()?, output),
         Command::Events => status::events(&location.client()?, output),
         Command::Lun(command) => command.run(&location.client()?, output),
+        Command::Snapshot(command) => command.run(&location.client()?, output),
+        Command::Aggregate(command) => command.run(&location.client()?, output),
         Command::Rebalance(command) => command.run(&location.client()?, output),
         Command::StripeSet(command) => command.run(&location.client()?, output),
         Command::Volume(command) => command.run(&location.client()?, output),

@@ -5,7 +5,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use clap::Args;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use spillway_config::{format_size, parse_name, parse_size};
 use spillway_engine::MoveSpec;
 use spillway_engine::status::{LunStatus, MoveStatus, Moves};
@@ -19,7 +18,6 @@ use crate::output::{Output, table};
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// After this long the command gives up waiting, though the node goes on trying.
 const STALL_MAX: Duration = Duration::from_secs(30);
-const BAR: &str = "{wide_bar} {bytes}/{total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}";
 
 #[derive(Args)]
 pub struct Move {
@@ -64,10 +62,9 @@ impl Move {
     }
 }
 
-/// Waits for the moves to end. The bar is drawn only on a terminal.
+/// Waits for the moves to end.
 fn follow(client: &Client, ids: &[u64], output: Output) -> Outcome {
-    let bar = if output.json { ProgressBar::hidden() } else { ProgressBar::no_length() };
-    let bar = bar.with_style(ProgressStyle::with_template(BAR)?).with_finish(ProgressFinish::AndClear);
+    let bar = output.progress_bar()?;
     let (mut totals, mut last_sound) = (BTreeMap::new(), Instant::now());
     loop {
         let Moves { mut active, .. } = client

@@ -9,19 +9,16 @@ use spillway_targets::node::{StateLock, check_secrets};
 
 use crate::Outcome;
 use crate::locate::Location;
-use crate::output::{Output, table};
+use crate::output::{Output, Reported, table};
 
-/// The failure of a check whose report has been printed.
-#[derive(Debug, thiserror::Error)]
-#[error("the node is not sound; copy its devices and state folder before you change anything")]
-pub struct Unsound;
+const UNSOUND: &str = "the node is not sound; copy its devices and state folder before you change anything";
 
 pub fn check(location: &Location, output: Output) -> Outcome {
     let config = location.last_served()?;
     let _stopped = StateLock::existing(&config.state_dir)?;
     let report = spillway_engine::check(&config)?;
     output.print(&report, describe_check)?;
-    if report.sound { Ok(()) } else { Err(Unsound.into()) }
+    if report.sound { Ok(()) } else { Err(Reported(UNSOUND.into()).into()) }
 }
 
 fn describe_check(report: &CheckReport) -> String {
@@ -45,6 +42,7 @@ pub fn recover(location: &Location, output: Output) -> Outcome {
     let _stopped = StateLock::create(&config.state_dir)?;
     output.print(&spillway_engine::recover(&config)?, |report| {
         let mut lines = vec![format!("rebuilt the catalog; its LUNs are: {}", report.luns.join(", "))];
+        lines.extend((report.snapshots > 0).then(|| format!("snapshots: {}", report.snapshots)));
         lines.extend(
             (report.moves > 0).then(|| format!("moves that go on at the next start: {}", report.moves)),
         );

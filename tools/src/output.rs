@@ -2,9 +2,17 @@
 
 use std::io::{self, Write};
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 use crate::Outcome;
+
+const BAR: &str = "{wide_bar} {bytes}/{total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}";
+
+/// The failure of a command whose report has been printed.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Reported(pub String);
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -15,6 +23,12 @@ impl Output {
     /// Prints `value` as JSON, or as the lines that `describe` makes of it.
     pub fn print<T: Serialize>(self, value: &T, describe: impl FnOnce(&T) -> String) -> Outcome {
         print_line(&if self.json { serde_json::to_string_pretty(value)? } else { describe(value) })
+    }
+
+    /// Counts bytes. It is drawn only on a terminal.
+    pub fn progress_bar(self) -> Outcome<ProgressBar> {
+        let bar = if self.json { ProgressBar::hidden() } else { ProgressBar::no_length() };
+        Ok(bar.with_style(ProgressStyle::with_template(BAR)?).with_finish(ProgressFinish::AndClear))
     }
 }
 

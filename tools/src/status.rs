@@ -4,18 +4,18 @@ use std::time::{Duration, SystemTime};
 
 use spillway_config::format_size;
 use spillway_engine::Event;
-use spillway_engine::status::{AggregateStatus, State, VolumeStatus};
+use spillway_engine::status::{State, VolumeStatus};
 use spillway_targets::api::Client;
 use spillway_targets::api::messages::NodeStatus;
 
 use crate::output::{Output, table};
-use crate::{Outcome, connect, lun, moving, storage};
+use crate::{Outcome, aggregate, connect, lun, moving, storage};
 
 pub fn status(client: &Client, output: Output) -> Outcome {
     output.print(&client.get("/v1/status")?, |NodeStatus { engine: status, endpoints, .. }| {
         let mut sections = vec![
             format!("node {} serves {}", status.node, connect::summary(endpoints)),
-            aggregates(&status.aggregates),
+            aggregate::describe(&status.aggregates),
             volumes(&status.volumes),
         ];
         if !status.stripe_sets.is_empty() {
@@ -26,21 +26,12 @@ pub fn status(client: &Client, output: Output) -> Outcome {
     })
 }
 
-fn state_name(state: State) -> &'static str {
+pub fn state_name(state: State) -> &'static str {
     match state {
         State::Online => "online",
         State::Degraded => "degraded",
         State::Failing => "failing",
     }
-}
-
-fn aggregates(aggregates: &[AggregateStatus]) -> String {
-    let row = |aggregate: &AggregateStatus| {
-        let state = state_name(aggregate.state).into();
-        let devices: Vec<&str> = aggregate.devices.iter().map(|device| device.name.as_str()).collect();
-        [aggregate.name.clone(), state, format_size(aggregate.free_bytes), devices.join(", ")]
-    };
-    table(["AGGREGATE", "STATE", "UNASSIGNED", "DEVICES"], aggregates.iter().map(row))
 }
 
 fn volumes(volumes: &[VolumeStatus]) -> String {

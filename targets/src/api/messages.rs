@@ -1,5 +1,7 @@
 //! The bodies of requests and answers, where the engine's own types do not serve.
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 use spillway_config::{Algorithm, Hosts};
 use spillway_engine::Status;
@@ -63,4 +65,43 @@ pub struct MoreVolumes {
 #[serde(deny_unknown_fields)]
 pub struct Growth {
     pub size_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewSnapshot {
+    pub name: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SnapshotTaken {
+    pub lun: String,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Restore {
+    /// Even if hosts are connected.
+    #[serde(default)]
+    pub force: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewClone {
+    pub name: String,
+    pub snapshot: String,
+    pub id: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Replacement {
+    /// The device's name in the status, or its number from 1.
+    pub old: String,
+    pub new: PathBuf,
+    /// Erase what `new` holds.
+    #[serde(default)]
+    pub force: bool,
 }

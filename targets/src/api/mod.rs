@@ -1,10 +1,12 @@
 //! The management API: JSON over HTTP, on a Unix socket in the state folder. See `docs/api.md`.
 
+mod aggregates;
 mod client;
 pub mod messages;
 mod refusal;
 mod routes;
 mod server;
+mod snapshots;
 mod socket;
 
 use std::time::Duration;

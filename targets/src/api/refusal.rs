@@ -93,3 +93,16 @@ impl<S: Send + Sync> FromRequestParts<S> for Name {
         Ok(Self(parse_name(&name)?))
     }
 }
+
+/// The two names in a request's path.
+pub(super) struct Names(pub String, pub String);
+
+impl<S: Send + Sync> FromRequestParts<S> for Names {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+        let Path((first, second)) =
+            Path::<(String, String)>::from_request_parts(parts, state).await.map_err(Refusal::invalid)?;
+        Ok(Self(parse_name(&first)?, parse_name(&second)?))
+    }
+}

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::{get, post};
+use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use spillway_config::{self as config, Placement};
 use spillway_engine::explain::Explanation;
@@ -13,17 +13,20 @@ use spillway_engine::{Engine, Error, Event, LunUpdate, MoveSpec, Status};
 
 use super::messages::{Deleted, Growth, MoreVolumes, MovesBegun, NewLun, NewStripeSet, NodeStatus};
 use super::refusal::{Body, Name, Refusal};
+use super::{aggregates, snapshots};
+use crate::net::Roster;
 use crate::node::Endpoints;
 
-type Answer<T> = Result<Json<T>, Refusal>;
-type Node = State<Arc<Managed>>;
+pub(super) type Answer<T> = Result<Json<T>, Refusal>;
+pub(super) type Node = State<Arc<Managed>>;
 
-struct Managed {
+pub(super) struct Managed {
     engine: Arc<Engine>,
     endpoints: Endpoints,
+    pub roster: Roster,
 }
 
-pub(crate) fn routes(engine: Arc<Engine>, endpoints: Endpoints) -> Router {
+pub(crate) fn routes(engine: Arc<Engine>, endpoints: Endpoints, roster: Roster) -> Router {
     let unknown = |status, error| async move || Refusal::new(status, error);
     Router::new()
         .route("/v1/status", get(|node| status(node, Engine::status)))
@@ -32,6 +35,13 @@ pub(crate) fn routes(engine: Arc<Engine>, endpoints: Endpoints) -> Router {
         .route("/v1/luns", get(list_luns).post(create_lun))
         .route("/v1/luns/{name}", get(show_lun).patch(update_lun).delete(delete_lun))
         .route("/v1/luns/{name}/move", post(move_lun))
+        .route("/v1/luns/{name}/clone", post(snapshots::clone))
+        .route("/v1/luns/{name}/snapshots", get(snapshots::list).post(snapshots::create))
+        .route("/v1/luns/{name}/snapshots/{snapshot}", delete(snapshots::delete))
+        .route("/v1/luns/{name}/snapshots/{snapshot}/restore", post(snapshots::restore))
+        .route("/v1/aggregates/{name}", get(aggregates::show))
+        .route("/v1/aggregates/{name}/scrub", post(aggregates::scrub))
+        .route("/v1/aggregates/{name}/replace", post(aggregates::replace))
         .route("/v1/moves", get(moves))
         .route("/v1/rebalance", get(explain))
         .route("/v1/rebalance/pause", post(|node| pause_rebalancing(node, true)))
@@ -44,11 +54,11 @@ pub(crate) fn routes(engine: Arc<Engine>, endpoints: Endpoints) -> Router {
             StatusCode::METHOD_NOT_ALLOWED,
             "this path does not take that method; use one that the Allow header lists",
         ))
-        .with_state(Arc::new(Managed { engine, endpoints }))
+        .with_state(Arc::new(Managed { engine, endpoints, roster }))
 }
 
 /// Runs `call` on a thread that may block.
-async fn ask<T: Send + 'static>(
+pub(super) async fn ask<T: Send + 'static>(
     State(node): Node,
     call: impl FnOnce(&Engine) -> Result<T, Error> + Send + 'static,
 ) -> Answer<T> {
@@ -56,14 +66,14 @@ async fn ask<T: Send + 'static>(
     Ok(Json(answer.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error))??))
 }
 
-fn find<T>(what: &str, name: &str, mut all: Vec<T>, name_of: fn(&T) -> &str) -> Result<T, Error> {
+pub(super) fn find<T>(what: &str, name: &str, mut all: Vec<T>, name_of: fn(&T) -> &str) -> Result<T, Error> {
     match all.iter().position(|item| name_of(item) == name) {
         Some(index) => Ok(all.swap_remove(index)),
         None => Err(Error::not_found(what, name, all.iter().map(name_of))),
     }
 }
 
-fn lun(status: Status, name: &str) -> Result<LunStatus, Error> {
+pub(super) fn lun(status: Status, name: &str) -> Result<LunStatus, Error> {
     find("LUN", name, status.luns, |lun| &lun.name)
 }
 

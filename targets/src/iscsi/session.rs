@@ -46,6 +46,7 @@ impl Session {
     pub fn new(shared: Arc<Shared>, peer: Peer, identity: Identity, sender: Sender, io: &Io<'_>) -> Self {
         let tasks = (!identity.is_discovery).then(|| {
             tracing::debug!("iSCSI initiator {:?} logged in from {}", identity.name, peer.remote);
+            peer.handle.introduce(&identity.name);
             let (server, name, handle) = (shared.server.clone(), identity.name.clone(), peer.handle.clone());
             let nexus = Nexus::new(server, name, identity.isid, peer.remote.ip(), handle, io.table());
             Tasks::new(nexus, Budget::new(shared.spill.clone()))

@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::{io, mem};
 
 use rustix::event::{EventfdFlags, eventfd};
@@ -40,6 +40,7 @@ struct Signals {
     closed: AtomicBool,
     established: AtomicBool,
     finished: AtomicBool,
+    host: OnceLock<String>,
     watchers: Mutex<Vec<Handle>>,
 }
 
@@ -92,6 +93,15 @@ impl Handle {
     #[inline]
     pub fn is_closed(&self) -> bool {
         self.0.closed.load(Ordering::Acquire)
+    }
+
+    /// The connection is this host's way to its LUNs, as [`super::Roster`] will tell.
+    pub fn introduce(&self, host: &str) {
+        self.0.host.get_or_init(|| host.to_owned());
+    }
+
+    pub(super) fn host(&self) -> Option<&str> {
+        self.0.host.get().map(String::as_str)
     }
 
     /// The peer has logged in.

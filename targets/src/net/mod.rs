@@ -11,6 +11,7 @@ mod link;
 mod listener;
 pub mod mock;
 mod outbox;
+mod roster;
 mod socket;
 mod sockets;
 #[cfg(test)]
@@ -27,6 +28,7 @@ pub use inbox::{INBOX_MAX_BYTES, Inbox};
 pub use io::{Claim, Io, TAG_BITS};
 pub use listener::{BindError, Listener, reachable_addresses};
 pub use outbox::{Attached, Outbox};
+pub use roster::Roster;
 pub use sockets::{Sockets, frontends};
 use spillway_engine::Completion;
 

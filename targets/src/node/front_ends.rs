@@ -10,7 +10,7 @@ use spillway_config::Config;
 use spillway_engine::{Engine, LunKey, Notes};
 
 use super::Error;
-use crate::net::{self, Limits, Listener, Service};
+use crate::net::{self, Limits, Listener, Roster, Service};
 use crate::reservation::{self, Reservations};
 use crate::{iscsi, nvme, nvme_tcp};
 
@@ -56,10 +56,11 @@ impl<Credentials> Bound<Credentials> {
     fn serve<S: Service + 'static>(
         self,
         all: &mut Vec<(Listener, Arc<dyn Service>)>,
+        roster: &Roster,
         make: impl FnOnce(String, Vec<SocketAddr>, Vec<Credentials>) -> S,
     ) -> Endpoint {
         let Endpoint { name, listen } = self.endpoint.clone();
-        let service: Arc<dyn Service> = Arc::new(make(name, listen, self.credentials));
+        let service = roster.watch(make(name, listen, self.credentials));
         all.extend(self.listeners.into_iter().map(|listener| (listener, service.clone())));
         self.endpoint
     }
@@ -78,16 +79,16 @@ impl FrontEnds {
         })
     }
 
-    pub fn attach(self, engine: &Engine) -> Result<Endpoints, Error> {
+    pub fn attach(self, engine: &Engine, roster: &Roster) -> Result<Endpoints, Error> {
         let reservations = Reservations::open(engine.notes(), &engine.table()).map_err(Error::FrontEnds)?;
         let mut listeners = Vec::new();
         let iscsi = self.iscsi.map(|bound| {
-            bound.serve(&mut listeners, |name, addresses, credentials| {
+            bound.serve(&mut listeners, roster, |name, addresses, credentials| {
                 iscsi::Target::new(iscsi::Settings { name, addresses, credentials }, reservations.clone())
             })
         });
         let nvme_tcp = self.nvme_tcp.map(|bound| {
-            bound.serve(&mut listeners, |name, addresses, credentials| {
+            bound.serve(&mut listeners, roster, |name, addresses, credentials| {
                 nvme_tcp::Target::new(nvme::Settings { name, addresses, credentials }, reservations.clone())
             })
         });

@@ -17,6 +17,7 @@ use spillway_engine::Engine;
 pub use state::{Origin, StateLock};
 
 use crate::api;
+use crate::net::Roster;
 
 /// A process that was just killed holds its lock and its ports a moment longer.
 const PREDECESSOR_WAIT: Duration = Duration::from_secs(2);
@@ -63,8 +64,9 @@ impl Node {
             _ = is_new && fs::remove_dir(state_dir).is_ok();
         })?);
         state.record(origin)?;
-        let endpoints = front_ends.attach(&engine)?;
-        let api = api::Server::start(state_dir, api::routes(engine.clone(), endpoints.clone()))
+        let roster = Roster::default();
+        let endpoints = front_ends.attach(&engine, &roster)?;
+        let api = api::Server::start(state_dir, api::routes(engine.clone(), endpoints.clone(), roster))
             .map_err(|cause| state::unusable(state_dir, cause))?;
         Ok(Self { api, engine, endpoints, _state: state })
     }

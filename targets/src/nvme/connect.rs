@@ -114,6 +114,9 @@ fn open(
     } else {
         (join(subsystem, kind, host, data, command.qid.get(), peer)?, None)
     };
+    if kind == Kind::Io {
+        peer.handle.introduce(host);
+    }
     Ok(Session {
         subsystem: subsystem.clone(),
         controller,
