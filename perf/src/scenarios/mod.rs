@@ -1,12 +1,14 @@
-//! Scenarios that show rebalancing and striping at work, on a real node with capped memory devices.
+//! Scenarios that show rebalancing, striping, snapshots and mirrors at work, on a real node.
 //!
-//! The caps are so low that the CPU is not the limit. Each figure is printed beside its goal, met or not.
+//! Device caps are so low that the CPU is not the limit. Each figure is printed beside its goal, met or not.
 
 mod chart;
 mod costs;
 mod demo;
+mod mirror;
 mod node;
 mod rebalancing;
+mod snapshots;
 mod striping;
 
 use std::fs;
@@ -33,6 +35,10 @@ enum Scenario {
     Wide,
     /// Sixteen writers in step, round robin beside permuted
     Convoy,
+    /// How long a snapshot takes, and what a hundred of them cost reads and writes
+    Snapshots,
+    /// A mirror's reads against one device's
+    Mirror,
 }
 
 #[derive(clap::Args)]
@@ -92,6 +98,10 @@ pub fn run(options: &Options) -> Result<(), Failure> {
             }
             Scenario::Wide => striping::wide(rig, &mut figures)?,
             Scenario::Convoy => draw("striping.svg", striping::convoy(rig, &mut figures)?)?,
+            Scenario::Snapshots => {
+                snapshots::taking(rig, &mut figures).and_then(|()| snapshots::hundred(rig, &mut figures))?
+            }
+            Scenario::Mirror => mirror::reads(rig, &mut figures)?,
         }
     }
     match figures.missed {
