@@ -118,7 +118,8 @@ sg_write_verify --lba=0 --num=1 --in=a $disk
 nvme resv-register /dev/nvme0n1 --nrkey=5
 nvme resv-acquire /dev/nvme0n1 --crkey=5 --prkey=0xabc --rtype=1 --racqa=2
 says "egistrations preempted" sg_turs -v $disk
-says "eservation conflict" sg_write_verify -v --lba=0 --num=1 --in=a $disk
+says "Reservation Conflict" sg_raw -s 512 -i ones $disk 2a 0 0 0 0 0 0 0 1 0
+holds 0 a
 nvme_write
 holds 0 b
 iscsiadm -m node -T "$IQN" --logout
