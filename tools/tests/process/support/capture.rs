@@ -40,7 +40,8 @@ impl Capture {
         assert!(frames(protocol).lines().count() > 50, "Wireshark saw hardly any {protocol}");
         let wrong_digest = "nvme-tcp.hdgst.status == 0 || nvme-tcp.ddgst.status == 0";
         // Wireshark 4.0 trips over a fault of its own on every answer about the Arbitration feature.
-        let malformed = "_ws.malformed && !_ws.malformed.dissector_bug";
+        // It also reads past the end of a VPD page of which Linux asked for the four-byte header alone.
+        let malformed = "_ws.malformed && !_ws.malformed.dissector_bug && !(iscsi.datasegmentlength == 4)";
         assert_eq!(frames(&format!("({malformed}) || {wrong_digest}")), "");
     }
 }
