@@ -21,8 +21,9 @@ keep_writing() {
     done
 }
 
+# Linux 6.1 counts a shared namespace's I/O on its paths, such as nvme0c0n1, and not on nvme0n1.
 writes() {
-    awk '{ print $5 }' "/sys/block/$1/stat"
+    awk '{ sum += $5 } END { print sum }' /sys/block/"${1%n1}"*/stat
 }
 
 has_written() {
