@@ -94,9 +94,11 @@ impl Client {
             Self::SpdkNvmePerf => rig.spdk_program(self.name())?,
             _ => self.name().into(),
         });
+        // A disk is worked by the kernel or a hypervisor, whose CPU time a spinning client would take.
+        let spin = if row.backing == Backing::Memory { "--spin" } else { "" };
         let arguments = match self {
             Self::SpillwayPerf => format!(
-                "run --json --spin --address {address} --subsystem {NQN} -b {block} -d {depth} -r {} -p {}",
+                "run --json {spin} --address {address} --subsystem {NQN} -b {block} -d {depth} -r {} -p {}",
                 if is_read { 100 } else { 0 },
                 if row.shape.is_random { "random" } else { "sequential" },
             ),

@@ -105,7 +105,11 @@ impl Target {
     }
 
     fn device_bytes(&self, rig: &Rig) -> u64 {
-        if self.backing == Backing::Aged { rig.size / 4 * 5 } else { rig.size * 2 }
+        match self.backing {
+            Backing::Aged => rig.size / 4 * 5,
+            Backing::File => rig.size * 4,
+            Backing::Memory => rig.size * 2,
+        }
     }
 
     fn start_spillway(&self, rig: &Rig) -> Result<Process, Failure> {
