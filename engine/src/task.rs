@@ -201,11 +201,11 @@ impl Executor {
         );
     }
 
-    /// Runs tasks until all wait. Returns whether any ran.
+    /// Runs tasks until all wait, in the order in which they were woken or spawned. Returns whether any ran.
     pub fn run(&mut self) -> bool {
         let mut ran = false;
         loop {
-            while let Some(task) = self.scheduler.spawned.borrow_mut().pop() {
+            for task in self.scheduler.spawned.borrow_mut().drain(..) {
                 self.scheduler.wake(TaskId(self.tasks.insert(task)));
             }
             let Some(id) = self.scheduler.ready.borrow_mut().pop_front() else { return ran };

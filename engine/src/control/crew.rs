@@ -84,9 +84,14 @@ impl<D: Driver> Crew<D> {
         Pending(pending)
     }
 
-    /// An order that finds the inbox full is dropped, and its caller gets no answer.
-    fn post(&self, reactor: usize, order: Order) {
-        drop(self.reactors[reactor].0.post(order));
+    /// Waits while the inbox is full. An order that never gets in is dropped, and gets no answer.
+    fn post(&self, reactor: usize, mut order: Order) {
+        for _ in 0..PATIENCE.as_millis() {
+            let Err(refused) = self.reactors[reactor].0.post(order) else { return };
+            let (_silent, nothing) = mpsc::channel::<()>();
+            self.driver.receive(&nothing, Duration::from_millis(1));
+            order = refused;
+        }
     }
 
     pub fn wait<T>(&self, pending: Pending<T>) -> Result<T, Error> {

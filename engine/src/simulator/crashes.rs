@@ -8,7 +8,7 @@ use super::device::Faults;
 use super::for_seeds;
 use super::model::SECTOR;
 use super::node::{Death, MIB, Node};
-use crate::{LunUpdate, MoveSpec};
+use crate::{LunId, LunUpdate, MoveSpec, Operation};
 
 const LIVES: u64 = 25;
 const VOLUMES: [&str; 3] = ["v0", "v1", "v2"];
@@ -225,4 +225,25 @@ fn a_lost_catalog_is_rebuilt_from_the_devices_in_the_middle_of_moves() {
         moving
     });
     assert!(interrupted > 0);
+}
+
+#[test]
+fn recovery_reads_the_root_and_the_log_and_not_the_trees() {
+    let mut node = Node::started(ROOMY, MIB, 1);
+    let leaves = 600;
+    for leaf in 0..leaves {
+        node.request(LunId(1), Operation::Write { fua: true }, leaf * 100 * MIB, 512, &[1; 512]).unwrap();
+    }
+    node.status();
+    node.crash(Death::PowerLoss);
+    node.start().unwrap();
+    let blocks = node
+        .control()
+        .crew
+        .readings()
+        .unwrap()
+        .values()
+        .map(|reading| reading.traffic.read_bytes / 4096)
+        .max();
+    assert!(blocks.unwrap() < leaves / 4, "{blocks:?} blocks were read");
 }

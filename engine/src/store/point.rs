@@ -335,6 +335,7 @@ impl Store {
             self.log.borrow_mut().broken = false;
         }
         self.points.trigger.set(self.fitting_trigger());
+        self.points.consider(&self.map.borrow().active, self.settings);
         self.points.failing.set(false);
         self.points.settled.update(|count| count + 1);
         self.advanced.notify();
