@@ -1,6 +1,8 @@
 //! LUNs as hosts see them, and the immutable table in which reactors find them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 use spillway_config::Hosts;
@@ -39,12 +41,14 @@ pub struct Lun {
 pub struct Table {
     epoch: u64,
     luns: Vec<Arc<Lun>>,
+    /// The one thing that changes without a new epoch.
+    pub(crate) used_bytes: BTreeMap<LunKey, Arc<AtomicU64>>,
 }
 
 impl Table {
     pub fn new(epoch: u64, mut luns: Vec<Arc<Lun>>) -> Self {
         luns.sort_by_key(|lun| lun.id);
-        Self { epoch, luns }
+        Self { epoch, luns, used_bytes: BTreeMap::new() }
     }
 
     pub fn epoch(&self) -> u64 {
@@ -54,6 +58,11 @@ impl Table {
     /// In order of ID.
     pub fn luns(&self) -> &[Arc<Lun>] {
         &self.luns
+    }
+
+    /// The data that a LUN held at its volumes' last consistency points.
+    pub fn used_bytes(&self, lun: LunKey) -> u64 {
+        self.used_bytes.get(&lun).map_or(0, |gauge| gauge.load(Relaxed))
     }
 
     pub fn get(&self, id: LunId) -> Option<&Arc<Lun>> {

@@ -16,6 +16,7 @@ mod stripe_sets;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use spillway_config::Config;
 
@@ -52,6 +53,9 @@ pub struct Control<D> {
     upkeep: Vec<Upkeep>,
     /// What reactors know of each LUN.
     published: BTreeMap<LunKey, (Arc<Lun>, Arc<Route>)>,
+    used_bytes: BTreeMap<LunKey, Arc<AtomicU64>>,
+    /// The table's epoch and each volume's blocks in use when `used_bytes` was last brought up to date.
+    counted_at: (u64, Vec<u64>),
     epoch: u64,
     moves: Vec<Move>,
     moves_begun: u64,
@@ -66,7 +70,10 @@ impl<D: Driver> Control<D> {
     pub fn tend(&mut self) -> Result<(), Error> {
         let moved = self.tend_heat().and(self.tend_moves());
         let readings = self.crew.readings()?;
-        moved.and(self.tend_aggregates(&readings)).and(self.tend_space(&readings))
+        moved
+            .and(self.tend_aggregates(&readings))
+            .and(self.tend_space(&readings))
+            .and(self.tend_usage(&readings))
     }
 
     /// Gives every reactor the catalog's view of these LUNs, and waits until all route by it.
@@ -79,12 +86,14 @@ impl<D: Driver> Control<D> {
         for key in luns {
             let Some(layout) = self.catalog.luns.get(key) else {
                 self.published.remove(key);
+                self.used_bytes.remove(key);
                 continue;
             };
             let lun = Lun { space_warnings: self.watch.warnings(*key), ..layout.lun().clone() };
             let mut flushes = layout.volumes();
             flushes.extend(also);
             let route = Route { layout: layout.clone(), flushes: flushes.into_iter().collect() };
+            self.used_bytes.entry(*key).or_default();
             self.published.insert(*key, (Arc::new(lun), Arc::new(route)));
         }
         self.epoch += 1;
@@ -96,7 +105,9 @@ impl<D: Driver> Control<D> {
     }
 
     pub fn table(&self) -> Table {
-        Table::new(self.epoch, self.published.values().map(|(lun, _)| lun.clone()).collect())
+        let mut table = Table::new(self.epoch, self.published.values().map(|(lun, _)| lun.clone()).collect());
+        table.used_bytes = self.used_bytes.clone();
+        table
     }
 
     /// Tells each of `volumes` what the catalog says that it holds of these LUNs.

@@ -149,6 +149,8 @@ impl Plan {
             upkeep: aggregates.iter().map(|_| Default::default()).collect(),
             aggregates,
             published: BTreeMap::new(),
+            used_bytes: BTreeMap::new(),
+            counted_at: Default::default(),
             epoch: 0,
             moves: Vec::new(),
             moves_begun: 0,

@@ -223,7 +223,22 @@ impl Reading {
 }
 
 /// The data blocks in each of a volume's claims, by where the claim starts.
-async fn count_claims(volume: Rc<Volume>) -> BTreeMap<(Share, u64), u64> {
+type Counts = BTreeMap<(Share, u64), u64>;
+
+fn used_bytes(layout: &Layout, counts: &BTreeMap<VolumeId, Counts>) -> u64 {
+    // While a part fills, both of its volumes hold some of the same data.
+    let blocks = |part: &Part| {
+        let key = (Share { lun: layout.lun().key, lane: part.lane }, part.range.start);
+        [Some(part.volume), part.source]
+            .into_iter()
+            .flatten()
+            .filter_map(|id| counts[&id].get(&key).copied())
+            .max()
+    };
+    (layout.parts.iter().filter_map(blocks).sum::<u64>() * BLOCK_BYTES).min(layout.lun().size_bytes)
+}
+
+async fn count_claims(volume: Rc<Volume>) -> Counts {
     let mut counts = BTreeMap::new();
     for (_, holding) in
         volume.holdings().into_iter().filter(|(_, holding)| holding.description.snapshot.is_none())
@@ -319,6 +334,22 @@ impl<D: Driver> Control<D> {
         }
     }
 
+    /// Keeps the figures current that front ends tell hosts.
+    pub(super) fn tend_usage(&mut self, readings: &BTreeMap<VolumeId, Reading>) -> Result<(), Error> {
+        let now = (self.epoch, readings.values().map(|reading| reading.usage.used).collect());
+        if self.counted_at != now {
+            let counts = self.crew.on_volumes(count_claims)?;
+            for (key, gauge) in &self.used_bytes {
+                gauge.store(
+                    self.catalog.luns.get(key).map_or(0, |layout| used_bytes(layout, &counts)),
+                    Relaxed,
+                );
+            }
+            self.counted_at = now;
+        }
+        Ok(())
+    }
+
     pub fn moves(&self) -> Moves {
         let active = self.moves.iter().map(|moving| {
             let lun = self.catalog.luns[&moving.share.lun].lun();
@@ -380,21 +411,8 @@ impl<D: Driver> Control<D> {
         }
     }
 
-    fn lun_status(
-        &self,
-        layout: &Layout,
-        counts: &BTreeMap<VolumeId, BTreeMap<(Share, u64), u64>>,
-    ) -> LunStatus {
+    fn lun_status(&self, layout: &Layout, counts: &BTreeMap<VolumeId, Counts>) -> LunStatus {
         let (lun, description) = (layout.lun(), &layout.description);
-        // While a part fills, both of its volumes hold some of the same data.
-        let blocks = |part: &Part| {
-            let key = (Share { lun: lun.key, lane: part.lane }, part.range.start);
-            [Some(part.volume), part.source]
-                .into_iter()
-                .flatten()
-                .filter_map(|id| counts[&id].get(&key).copied())
-                .max()
-        };
         let part_status = |part: &Part| PartStatus {
             offset: part.range.start,
             length: part.range.end.min(lun.size_bytes) - part.range.start,
@@ -409,8 +427,7 @@ impl<D: Driver> Control<D> {
             uuid: lun.uuid,
             inode: description.inode,
             size_bytes: lun.size_bytes,
-            used_bytes: (layout.parts.iter().filter_map(blocks).sum::<u64>() * BLOCK_BYTES)
-                .min(lun.size_bytes),
+            used_bytes: used_bytes(layout, counts),
             sector_bytes: lun.sector_bytes,
             read_only: lun.read_only,
             pinned: description.pinned,

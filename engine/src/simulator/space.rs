@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::for_seeds;
 use super::model::SECTOR;
 use super::node::{Death, MIB, Node};
-use crate::{EventKind, IoError, LunId, MoveSpec, Operation, Port};
+use crate::{EventKind, IoError, LunId, MoveSpec, Operation, Port, Request};
 
 const WRITE: Operation = Operation::Write { fua: false };
 const POLL: Duration = Duration::from_secs(1);
@@ -169,10 +169,38 @@ fn unmapped_space_goes_back_to_the_device_and_overwritten_space_does_not() {
     assert!(node.run_for(5 * POLL));
     assert_eq!(node.devices[0].medium().discarded_bytes, 0);
     let held = node.devices[0].medium().blocks().len();
+    let (key, table) = (node.lun(1).key, node.control().table());
+    assert_eq!(table.used_bytes(key), MIB);
     node.perform(1, Operation::Unmap { fua: false }, 0..2048);
     assert!(node.run_for(5 * POLL));
+    assert_eq!(table.used_bytes(key), 0);
     assert!(held - node.devices[0].medium().blocks().len() > 400);
     node.restart(Death::PowerLoss);
+}
+
+#[test]
+fn overlapping_writes_and_unmaps_take_effect_in_order_and_free_each_block_once() {
+    for_seeds(0..4, |seed| {
+        let mut node = Node::started(UNEQUAL, MIB, seed);
+        let (lun, mut expected) = (node.lun(1).key, vec![0; MIB as usize]);
+        for tag in 1..=200_u8 {
+            let first = node.random.usize(..256);
+            let range = first * 4096..node.random.usize(first + 1..=256.min(first + 40)) * 4096;
+            let (offset, length, unmaps) = (range.start as u64, range.len() as u64, node.random.u8(..3) > 0);
+            expected[range].fill(if unmaps { 0 } else { tag });
+            let port = &mut node.world().reactors[0].router;
+            let mut buffer = port.buffer(offset, length as usize).filter(|_| !unmaps);
+            buffer.iter_mut().for_each(|buffer| buffer.fill(tag));
+            let operation = if unmaps { Operation::Unmap { fua: false } } else { WRITE };
+            port.submit(Request { lun, operation, offset, length, buffer, tag: u64::MAX - u64::from(tag) })
+                .unwrap();
+        }
+        assert!(node.run_until(|node| node.hosts().foreign.len() == 200));
+        assert!(node.hosts().foreign.values().all(|completion| completion.result.is_ok()));
+        assert!(node.read_all(LunId(2), 0, MIB).unwrap() == expected);
+        node.assert_nothing_leaks();
+        0
+    });
 }
 
 #[test]

@@ -29,7 +29,7 @@ impl Admin {
             cns::CONTROLLER => self.io_controller().as_bytes().to_vec(),
             _ if self.is_discovery() => return Err(Status::INVALID_FIELD),
             cns::NAMESPACE if (1..=NAMESPACES_MAX).contains(&nsid) => {
-                lun.map_or(Vec::new(), |lun| namespace(lun).as_bytes().to_vec())
+                lun.map_or(Vec::new(), |lun| namespace(lun, namespaces.used_bytes(lun)).as_bytes().to_vec())
             }
             cns::ACTIVE_NAMESPACES if nsid < u32::MAX - 1 => namespaces
                 .ids()
@@ -109,7 +109,7 @@ impl Admin {
     }
 }
 
-fn namespace(lun: &Lun) -> identify::Namespace {
+fn namespace(lun: &Lun, used_bytes: u64) -> identify::Namespace {
     let sector = u64::from(lun.sector_bytes);
     let sectors = (lun.size_bytes / sector).into();
     // The store's block, zero-based: the unit of atomicity, of allocation and of good writes.
@@ -118,11 +118,11 @@ fn namespace(lun: &Lun) -> identify::Namespace {
     let mut namespace = identify::Namespace {
         nsze: sectors,
         ncap: sectors,
-        nuse: sectors,
-        nsfeat: 1 << 1 | 1 << 3 | 1 << 4, // Its own atomic units, an NGUID never reused, preferred sizes.
-        nmic: 1,                          // Shared.
-        rescap: 0xff,                     // Every type, persistence, and keys ignored as in NVMe 1.3.
-        dlfeat: 1 | 1 << 3,               // Deallocated blocks read as zeros; Write Zeroes deallocates.
+        nuse: (used_bytes / sector).into(),
+        nsfeat: 1 | 1 << 1 | 1 << 3 | 1 << 4, // Thin, its own atomic units, an NGUID never reused, preferred sizes.
+        nmic: 1,                              // Shared.
+        rescap: 0xff,                         // Every type, persistence, and keys ignored as in NVMe 1.3.
+        dlfeat: 1 | 1 << 3,                   // Deallocated blocks read as zeros; Write Zeroes deallocates.
         nawun: block,
         nawupf: block,
         nacwu: block,

@@ -14,13 +14,19 @@ pub struct Namespaces {
     pub is_welcome: bool,
     /// In order of ID.
     visible: Vec<Arc<Lun>>,
+    table: Arc<Table>,
 }
 
 impl Namespaces {
-    pub fn new(table: &Table, host: &str, peer: IpAddr) -> Self {
+    pub fn new(table: &Arc<Table>, host: &str, peer: IpAddr) -> Self {
         let is_visible = |lun: &&Arc<Lun>| lun.id.0 <= NAMESPACES_MAX && lun.hosts.admit(host, peer);
         let visible: Vec<_> = table.luns().iter().filter(is_visible).cloned().collect();
-        Self { epoch: table.epoch(), is_welcome: !visible.is_empty() || table.luns().is_empty(), visible }
+        Self {
+            epoch: table.epoch(),
+            is_welcome: !visible.is_empty() || table.luns().is_empty(),
+            visible,
+            table: table.clone(),
+        }
     }
 
     #[inline]
@@ -31,6 +37,10 @@ impl Namespaces {
             let index = self.visible.binary_search_by_key(&nsid, |lun| lun.id.0).ok()?;
             Some(&self.visible[index])
         })
+    }
+
+    pub fn used_bytes(&self, lun: &Lun) -> u64 {
+        self.table.used_bytes(lun.key)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Lun>> {
