@@ -20,6 +20,7 @@ const SNAPSHOTS: u32 = 100;
 const WRITES_BETWEEN: u64 = 1000;
 const ROUNDS: usize = 2;
 const PAIRS: usize = 6;
+const WARM_UP: Duration = Duration::from_secs(4);
 const TURN: Duration = Duration::from_millis(500);
 
 /// Returns the milliseconds that it took.
@@ -80,6 +81,8 @@ fn aged(rig: &Rig, has_snapshots: bool) -> Result<Node, Failure> {
         }
     }
     load.finish()?;
+    // Memory is slow when it is first touched, and the node with snapshots touches more of it.
+    node.run(Workload { read_percent: 0, ..node.reads([1], 128) }, Until::Elapsed(WARM_UP))?;
     node.get("status")?;
     Ok(node)
 }
