@@ -7,11 +7,15 @@ FRAME_POINTERS := --config 'build.rustflags=["-C", "force-frame-pointers=yes"]'
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := $(TARGET)/linters
 BENCH := $(TARGET)/bench
+FUZZ := $(TARGET)/fuzz
+FUZZ_CRATE := --manifest-path tools/fuzz/Cargo.toml
+FUZZ_TARGETS ?= $(basename $(notdir $(wildcard tools/fuzz/src/*.rs)))
+FUZZ_SECONDS ?= 600
 INFERNO := $(TARGET)/inferno
 # $(call scripts,PATTERN): the files whose first line names such an interpreter.
 scripts = $(shell find .ci tools perf -type f -exec awk '/^\043!.*$(1)/ { print FILENAME } { nextfile }' {} +)
 
-.PHONY: run build test lint conformance bench profile scenarios demo test-packages
+.PHONY: run build test lint conformance fuzz bench profile scenarios demo test-packages
 
 run: build
 	exec $(TARGET)/release/spillway serve
@@ -25,15 +29,28 @@ test: lint
 
 lint: test-packages $(LINTERS)/installed
 	cargo fmt --all --check
+	cargo fmt $(FUZZ_CRATE) --check
 	shellcheck $(call scripts,sh$$)
 	$(LINTERS)/bin/ruff check $(call scripts,python)
 	$(LINTERS)/bin/ruff format --check $(call scripts,python)
 	$(LINTERS)/bin/mypy --strict --scripts-are-modules $(call scripts,python)
 	cargo check --workspace --locked
 	cargo clippy $(EVERYTHING) --all-targets -- -D warnings
+	cargo clippy $(FUZZ_CRATE) --locked --target-dir $(TARGET) -- -D warnings
 
 conformance: test-packages
 	cargo test $(EVERYTHING) --test process conformance:: -- --include-ignored --nocapture --test-threads 1
+
+# Without a sanitizer, cargo-fuzz needs no nightly compiler. `make -j` runs the targets side by side.
+CARGO_FUZZ = $(FUZZ)/bin/cargo-fuzz fuzz $(1) --fuzz-dir tools/fuzz --target-dir $(FUZZ) --sanitizer none
+
+fuzz: $(addprefix fuzz-,$(FUZZ_TARGETS))
+
+fuzz-%: $(FUZZ)/bin/cargo-fuzz
+	$(call CARGO_FUZZ,run) $* -- -max_total_time=$(FUZZ_SECONDS) -timeout=120
+
+$(FUZZ)/bin/cargo-fuzz: | test-packages
+	cargo install --quiet --debug --root $(FUZZ) cargo-fuzz
 
 # docs/performance.md describes SPDK, ROWS, ROW and OPTIONS.
 bench: build

@@ -8,6 +8,7 @@ mod control;
 mod engine;
 mod error;
 mod frontend;
+pub mod fuzz;
 mod heat;
 mod job;
 mod layout;

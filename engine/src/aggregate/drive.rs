@@ -178,7 +178,7 @@ impl Drive {
     }
 
     /// Reads each offset and length, one after the other.
-    fn read(&self, ranges: impl Iterator<Item = (u64, u64)>) -> Result<Vec<u8>, Error> {
+    pub fn read(&self, ranges: impl Iterator<Item = (u64, u64)>) -> Result<Vec<u8>, Error> {
         let ranges: Vec<_> = ranges.filter(|&(_, bytes)| bytes > 0).collect();
         let mut pages = self.pages(ranges.iter().map(|&(_, bytes)| bytes as usize).sum())?;
         self.run("read", async |disk| {

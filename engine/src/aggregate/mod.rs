@@ -11,8 +11,8 @@ use uuid::Uuid;
 
 use self::drive::Contents;
 pub use self::drive::Drive;
+pub use self::label::{Copy, Label, SLAB_BYTES, VolumeLabel};
 use self::label::{LABEL_BYTES, Redundancy, Run};
-pub use self::label::{Label, SLAB_BYTES, VolumeLabel};
 pub use self::mirror::open_drives;
 use crate::Error;
 use crate::catalog::{AggregateRecord, Catalog};

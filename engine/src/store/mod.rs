@@ -13,7 +13,7 @@ mod cache;
 mod check;
 mod cleaner;
 mod disk;
-mod format;
+pub mod format;
 mod geometry;
 mod heal;
 mod inodes;

@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod client;
+pub mod fuzz;
 pub mod messages;
 mod refusal;
 mod routes;

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 
 use serde_json::{Value, json};
 
-use crate::support::{Node, ONE_LUN, PATIENCE};
+use crate::support::{Node, ONE_LUN, PATIENCE, Running};
 
 fn send(node: &Node, bytes: &str) -> UnixStream {
     let mut stream = UnixStream::connect(node.path("state/control.sock")).unwrap();
@@ -106,4 +106,15 @@ fn malformed_and_stalled_clients_lose_only_their_own_connections() {
     assert!(receive(short_body).starts_with("HTTP/1.1 408"));
     node.stop();
     assert!(silent.into_iter().all(|stream| receive(stream).is_empty()));
+}
+
+#[test]
+fn luns_that_are_created_in_parallel_are_all_kept() {
+    let mut node = Node::serving(ONE_LUN);
+    let create = |number| Running::start(&mut node.command(&format!("lun create l{number} --size 1MiB")));
+    let commands: Vec<_> = (0..24).map(create).collect();
+    commands.into_iter().for_each(|command| drop(command.finish().succeeds()));
+    node.crash_and_restart();
+    let luns = call(&node, "GET /v1/luns", "").1;
+    assert!(luns.as_array().unwrap().iter().map(|lun| lun["id"].as_u64().unwrap()).eq(1..=25));
 }

@@ -1,7 +1,7 @@
 //! What an idle node costs, and how soon it serves again. Times are printed, and never judged.
 
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use spillway_perf::{Load, Until, Workload};
 
@@ -22,19 +22,9 @@ fn demo() -> Node {
     Node::serving(&lines.filter(|line| !line.contains("listen")).collect::<Vec<_>>().join("\n"))
 }
 
-/// The numbers that follow `marker` in one of the node's files in `/proc`.
-fn numbers_after(node: &Node, file: &str, marker: &str) -> Vec<u64> {
-    let text = fs::read_to_string(format!("/proc/{}/{file}", node.process().id())).unwrap();
-    text.rsplit_once(marker).unwrap().1.split_whitespace().map(|word| word.parse().unwrap_or(0)).collect()
-}
-
-fn resident_bytes(node: &Node) -> u64 {
-    numbers_after(node, "status", "VmRSS:")[0] << 10
-}
-
 fn processor_time(node: &Node) -> Duration {
     const USER_AND_SYSTEM: std::ops::Range<usize> = 11..13;
-    TICK * numbers_after(node, "stat", ")")[USER_AND_SYSTEM].iter().sum::<u64>() as u32
+    TICK * node.proc_numbers("stat", ")")[USER_AND_SYSTEM].iter().sum::<u64>() as u32
 }
 
 #[test]
@@ -47,7 +37,7 @@ fn an_idle_node_sleeps_and_its_memory_does_not_grow_with_capacity() {
     let before = processor_time(&demo);
     thread::sleep(IDLE_PERIOD);
     let busy = processor_time(&demo) - before;
-    let (demo_bytes, huge_bytes) = (resident_bytes(&demo), resident_bytes(&huge));
+    let (demo_bytes, huge_bytes) = (demo.resident_bytes(), huge.resident_bytes());
     println!("idle demo: {busy:?} of processor time in {IDLE_PERIOD:?}, {} MiB resident", demo_bytes / MIB);
     println!("16 TiB LUN on a 1 TiB device: {} MiB resident", huge_bytes / MIB);
     assert!(busy < IDLE_PERIOD / 100);

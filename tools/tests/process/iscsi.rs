@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::support::{Capture, Finished, Guest, IQN, Node, ONE_LUN, in_private_network, run};
+use crate::support::{Capture, Guest, IQN, Node, ONE_LUN, in_private_network, qemu_io, run};
 
 const HOST: &str = "iqn.2026-12.local.spillway:guest";
 const SECRET: &str = "secret-of-the-host";
@@ -16,11 +16,6 @@ fn node_with_chap() -> Node {
     fs::write(node.path("a"), format!("{SECRET}\n")).unwrap();
     fs::write(node.path("b"), TARGET_SECRET).unwrap();
     node
-}
-
-fn qemu_io(url: &str, commands: &[&str]) -> Finished {
-    let commands = commands.iter().flat_map(|&command| ["-c", command]);
-    run(Command::new("qemu-io").args(["-f", "raw", "-d", "unmap"]).args(commands).arg(url))
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn an_image_copied_in_over_iscsi_survives_a_kill_and_mounts_over_nvme_tcp() {
 
 #[test]
 #[ignore = "needs fio and the Linux guest"]
-fn ext4_and_fio_verify_over_both_protocols_across_restarts() {
+fn ext4_and_fio_verify_over_both_protocols_across_restarts_and_a_hundred_moves() {
     in_private_network(|| {
         let mut node = Node::serving(ONE_LUN);
         node.run("lun set db --hosts nqn.2026-12.local.spillway:guest").succeeds();
@@ -66,6 +66,13 @@ fn ext4_and_fio_verify_over_both_protocols_across_restarts() {
         guest.wait_for("both are writing");
         node.crash_and_restart();
         guest.wait_for("both are writing");
+        for (round, lun) in (0..50).flat_map(|round| [(round, "db"), (round, "scsi")]) {
+            let status = node.json(&format!("lun show {lun}"));
+            let away = if status["parts"][0]["volume"] == "v0" { "v1" } else { "v0" };
+            let range = if round % 4 < 2 { "" } else { "--offset 0 --length 136MiB" };
+            node.run(&format!("lun move {lun} --to {away} {range}")).succeeds();
+        }
+        assert!(node.json("status")["moves"]["completed"].as_u64().unwrap() >= 100);
         node.stop();
         node.start();
         guest.succeeds();

@@ -1,5 +1,6 @@
 #!/bin/bash
-# Keeps verifying writes going on ext4 over both protocols, while the test restarts the node twice.
+# Keeps verifying writes going on ext4 over both protocols, while the test kills the node, moves the LUNs
+# about and restarts the node.
 
 nvme_connect --hdr-digest --data-digest
 iscsi_login 'node.conn[0].iscsi.HeaderDigest' CRC32C
@@ -55,7 +56,7 @@ done
 for restart in 1 2; do
     await_writes
     echo "both are writing"
-    eventually has_reconnected "$restart"
+    until has_reconnected "$restart"; do sleep 1; done
 done
 await_writes
 touch /run/enough

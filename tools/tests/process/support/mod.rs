@@ -12,7 +12,7 @@ pub use capture::Capture;
 pub use guest::{Guest, in_private_network};
 pub use load::verifying_load;
 pub use node::{IQN, NQN, Node, ONE_LUN};
-pub use program::{Finished, Running, rig, run, spillway};
+pub use program::{Finished, Running, qemu_io, rig, run, spillway};
 
 /// Far beyond what anything should take, even on a loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -83,6 +83,16 @@ impl Node {
         self.process = Some(process);
     }
 
+    /// The numbers that follow `marker` in one of the node's files in `/proc`.
+    pub fn proc_numbers(&self, file: &str, marker: &str) -> Vec<u64> {
+        let text = fs::read_to_string(format!("/proc/{}/{file}", self.process().id())).unwrap();
+        text.rsplit_once(marker).unwrap().1.split_whitespace().map(|word| word.parse().unwrap_or(0)).collect()
+    }
+
+    pub fn resident_bytes(&self) -> u64 {
+        self.proc_numbers("status", "VmRSS:")[0] << 10
+    }
+
     pub fn process(&self) -> &Running {
         self.process.as_ref().expect("the node is not running")
     }

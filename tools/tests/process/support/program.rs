@@ -23,6 +23,11 @@ pub fn rig(name: &str) -> Command {
     Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join(name))
 }
 
+pub fn qemu_io(url: &str, commands: &[&str]) -> Finished {
+    let commands = commands.iter().flat_map(|&command| ["-c", command]);
+    run(Command::new("qemu-io").args(["-f", "raw", "-d", "unmap"]).args(commands).arg(url))
+}
+
 pub fn run(command: &mut Command) -> Finished {
     Running::start(command).finish()
 }

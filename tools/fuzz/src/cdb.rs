@@ -1,0 +1,6 @@
+//! SCSI commands.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    spillway_targets::iscsi::fuzz::command(input);
+});
