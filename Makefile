@@ -42,7 +42,7 @@ conformance: test-packages
 	cargo test $(EVERYTHING) --test process conformance:: -- --include-ignored --nocapture --test-threads 1
 
 # Without a sanitizer, cargo-fuzz needs no nightly compiler. `make -j` runs the targets side by side.
-CARGO_FUZZ = $(FUZZ)/bin/cargo-fuzz fuzz $(1) --fuzz-dir tools/fuzz --target-dir $(FUZZ) --sanitizer none
+CARGO_FUZZ = $(FUZZ)/bin/cargo-fuzz $(1) --fuzz-dir tools/fuzz --target-dir $(FUZZ) --sanitizer none
 
 fuzz: $(addprefix fuzz-,$(FUZZ_TARGETS))
 
