@@ -157,6 +157,23 @@ fn a_device_that_comes_back_stale_is_rebuilt_and_never_served_alone() {
 }
 
 #[test]
+fn a_leg_that_missed_a_write_is_known_stale_before_the_catalog_hears_of_it() {
+    let mut node = Node::started(MIRRORED, 2 * MIB, 4);
+    node.status();
+    node.devices[0].medium().faults = DEAD;
+    node.perform(0, Operation::Write { fua: false }, 0..8);
+    assert!(node.control().catalog.aggregates["pair"].stale.is_empty());
+    node.crash(Death::Kill);
+    node.set_faults(Faults::default());
+    assert!(
+        node.check().volumes[0]
+            .problems
+            .iter()
+            .any(|problem| problem.contains("\"device0\" has missed writes"))
+    );
+}
+
+#[test]
 fn a_rebuild_copies_only_what_is_in_use_and_a_bad_replacement_is_refused() {
     let mut node = Node::started(MIRRORED, 2 * MIB, 2);
     (0..4).for_each(|_| node.fill(0));
