@@ -26,7 +26,7 @@ set_key session.auth.password_in "$TARGET_SECRET"
 iscsiadm -m node -T "$IQN" --login
 disk=/dev/sda
 eventually test -b $disk
-cd /run
+cd /run || exit
 [ "$(cat /sys/class/iscsi_connection/*/header_digest)" = 1 ]
 [ "$(cat /sys/block/sda/queue/{physical_block_size,discard_granularity,fua,rotational} | xargs)" = "4096 4096 1 0" ]
 
