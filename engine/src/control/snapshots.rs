@@ -161,8 +161,14 @@ impl<D: Driver> Control<D> {
                 self.crew.on_volume(id, async move |volume| volume.fork(from, lineage, assignment).await)
             })
         });
-        if let Err(error) = forked {
-            volumes.iter().for_each(|&id| drop(self.crew.on_volume(id, async |volume| volume.resume())));
+        // Only now may any go on: its cross-stripe writes would reach a volume whose moment is still to come.
+        let stored = self.on_each(&volumes, |id| {
+            self.crew.on_volume(id, async |volume| {
+                volume.resume();
+                volume.store.finish_point().await
+            })
+        });
+        if let Err(error) = forked.and(stored) {
             return self.assign(&[key], &volumes).and(Err(error));
         }
         // A commit that fails may have been stored all the same, so the copy stays for the next start to judge.

@@ -28,26 +28,18 @@ impl Volume {
         held.rev().for_each(|job| self.from_hosts.borrow_mut().push_front(job));
     }
 
-    /// Gives the assignment's new inodes all that `source` has in the same lanes, durably. A hold ends as
-    /// soon as that moment is fixed.
+    /// Gives the assignment's new inodes all that `source` has in the same lanes. On return that moment
+    /// is fixed, and the consistency point under way makes it durable.
     pub async fn fork(&self, source: LunKey, lineage: Lineage, assignment: Assignment) -> Result<(), Fault> {
         let shares: Vec<Share> = assignment.holdings.iter().map(|holding| holding.share()).collect();
-        let fixed = async {
-            // Nothing waits between these, so one consistency point takes the descriptors and the forks.
-            self.claim(vec![assignment]).await?;
-            for share in shares {
-                if let Some((source, copy)) =
-                    self.inode(Share { lun: source, ..share }).zip(self.inode(share))
-                {
-                    self.store.fork(Fork { source, copy, lineage });
-                }
+        // Nothing waits between these, so one consistency point takes the descriptors and the forks.
+        self.claim(vec![assignment]).await?;
+        for share in shares {
+            if let Some((source, copy)) = self.inode(Share { lun: source, ..share }).zip(self.inode(share)) {
+                self.store.fork(Fork { source, copy, lineage });
             }
-            self.store.begin_point().await
-        };
-        let fixed = fixed.await;
-        self.resume();
-        fixed?;
-        self.store.finish_point().await
+        }
+        self.store.begin_point().await
     }
 
     /// The data blocks in a range of a lane that no snapshot or clone has too.
