@@ -43,6 +43,24 @@ pub fn open_drives(
     wanted.devices.iter().map(open).collect()
 }
 
+/// A device that was replaced cannot know it, so without a present member only the catalog can tell.
+pub(super) fn refuse_former_devices(
+    known: &AggregateRecord,
+    drives: &[Drive],
+    contents: &[Contents],
+) -> Result<(), Error> {
+    let mut labelled = drives.iter().zip(contents).filter_map(|(drive, contents)| match contents {
+        Contents::Label { device, .. } => Some((drive, device)),
+        _ => None,
+    });
+    if known.devices.is_empty() || labelled.clone().any(|(_, device)| known.devices.contains(device)) {
+        return Ok(());
+    }
+    labelled.next().map_or(Ok(()), |(drive, _)| {
+        Err(drive.error("has been replaced, so its data is old; attach a device that was in use last"))
+    })
+}
+
 impl Aggregate {
     pub fn is_mirror(&self) -> bool {
         self.label.layout == Redundancy::Mirror
@@ -149,8 +167,18 @@ impl Aggregate {
         }
         let size_bytes = self.label.first_free_slab(0) * SLAB_BYTES;
         self.drives[leg].extend_to(size_bytes)?;
+        self.renew_identity(leg, random)
+    }
+
+    /// Precedes every rebuild, so that no earlier device of this leg can pass for the rebuilt one.
+    pub fn renew_identity(&mut self, leg: usize, random: &mut fastrand::Rng) -> Result<(), Error> {
         let mut label = self.label.clone();
         label.devices[leg] = new_uuid(random);
-        self.write_label(label)
+        self.label.generation += 1;
+        label.generation = self.label.generation;
+        // The leg goes first: were a crash to leave its new identity on the others alone, it would be a stranger.
+        self.write_label_on(leg, &label)?;
+        self.label = label;
+        self.rewrite_label()
     }
 }

@@ -70,6 +70,9 @@ impl Aggregate {
                  aggregate anew with `serve --force`, which leaves its LUNs empty"
             )));
         }
+        if let Some(known) = known.filter(|_| !is_other) {
+            mirror::refuse_former_devices(known, &drives, &contents)?;
+        }
         let label = found.unwrap_or_else(|| Label {
             generation: 0,
             name: name.to_owned(),
@@ -216,6 +219,7 @@ impl Aggregate {
             None => AggregateRecord {
                 uuid,
                 volumes,
+                devices: Vec::new(),
                 stale: Default::default(),
                 replaced: Default::default(),
                 scrubbed_unix_ms: now_unix_ms,
@@ -286,18 +290,19 @@ impl Aggregate {
         // A write that fails may still have reached a device, so its generation is never used again.
         self.label.generation += 1;
         label.generation = self.label.generation;
-        let mut results = Vec::new();
-        for (drive, &device) in self.drives.iter().zip(&label.devices) {
-            let blocks = label
-                .encode(device)
-                .ok_or_else(|| label.error("has too many volumes for its label; use fewer".into()))?;
-            results.push(drive.write(&[0, LABEL_BYTES as u64], &blocks));
-        }
+        let results: Vec<_> = (0..self.drives.len()).map(|place| self.write_label_on(place, &label)).collect();
         if !(self.is_mirror() && results.iter().any(Result::is_ok)) {
             results.into_iter().collect::<Result<(), _>>()?;
         }
         self.label = label;
         Ok(())
+    }
+
+    fn write_label_on(&self, place: usize, label: &Label) -> Result<(), Error> {
+        let blocks = label
+            .encode(label.devices[place])
+            .ok_or_else(|| label.error("has too many volumes for its label; use fewer".into()))?;
+        self.drives[place].write(&[0, LABEL_BYTES as u64], &blocks)
     }
 }
 

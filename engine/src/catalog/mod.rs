@@ -50,6 +50,9 @@ pub struct Head {
 pub struct AggregateRecord {
     pub uuid: Uuid,
     pub volumes: BTreeMap<String, VolumeId>,
+    /// The identities of a mirror's devices, when it last served.
+    #[serde(default)]
+    pub devices: Vec<Uuid>,
     /// The legs of a mirror that have missed writes of each volume.
     pub stale: BTreeMap<VolumeId, Legs>,
     /// For a path in the configuration, that of the device which has taken its place.

@@ -172,6 +172,7 @@ impl<D: Driver> Control<D> {
             .map_or(old.clone(), |(listed, _)| listed.clone());
         record.replaced.insert(listed, new.clone());
         record.replaced.retain(|listed, path| listed != path);
+        record.devices.clone_from(&self.aggregates[index].label.devices);
         self.catalog.commit(vec![Edit::Aggregate(name.clone(), record)])?;
         self.events.record(
             EventKind::Aggregate,
@@ -190,10 +191,18 @@ impl<D: Driver> Control<D> {
                 self.volumes_of(index).into_iter().map(|id| (id, present.without(readings[&id].whole)));
             let stale: Vec<_> = stale.filter(|(_, legs)| !legs.is_empty()).collect();
             if !stale.is_empty()
-                && let Err(error) = self.rebuild(index, stale)
+                && let Err(error) = self.renew(index, &stale).and_then(|()| self.rebuild(index, stale))
             {
                 self.events.record(EventKind::Aggregate, format!("a rebuild could not begin: {error}"));
             }
+        }
+        Ok(())
+    }
+
+    fn renew(&mut self, index: usize, stale: &[(VolumeId, Legs)]) -> Result<(), Error> {
+        for leg in stale.iter().map(|&(_, legs)| legs).fold(Legs::default(), Legs::with).iter() {
+            self.aggregates[index].renew_identity(leg, &mut self.random)?;
+            self.record_stale_legs(index)?;
         }
         Ok(())
     }
@@ -290,7 +299,8 @@ impl<D: Driver> Control<D> {
         let stale = self.volumes_of(index).into_iter().map(|id| (id, all.without(readings[&id].whole)));
         let before =
             std::mem::replace(&mut record.stale, stale.filter(|(_, legs)| !legs.is_empty()).collect());
-        if before == record.stale {
+        record.devices.clone_from(&aggregate.label.devices);
+        if record == self.catalog.aggregates[&name] {
             return Ok(());
         }
         let [before, now] =
