@@ -290,7 +290,8 @@ impl Aggregate {
         // A write that fails may still have reached a device, so its generation is never used again.
         self.label.generation += 1;
         label.generation = self.label.generation;
-        let results: Vec<_> = (0..self.drives.len()).map(|place| self.write_label_on(place, &label)).collect();
+        let results: Vec<_> =
+            (0..self.drives.len()).map(|place| self.write_label_on(place, &label)).collect();
         if !(self.is_mirror() && results.iter().any(Result::is_ok)) {
             results.into_iter().collect::<Result<(), _>>()?;
         }

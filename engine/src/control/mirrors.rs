@@ -245,7 +245,10 @@ impl<D: Driver> Control<D> {
             EventKind::Aggregate,
             format!("repaired {count} blocks of aggregate {name:?} from a good copy"),
         );
-        // Whatever damaged the blocks may have reached a label too.
+        // Whatever damaged the blocks may have reached a label or a record of the legs too.
+        for id in self.volumes_of(index) {
+            drop(self.crew.on_volume(id, async |volume| volume.store.disk().rewrite_legs().await));
+        }
         self.aggregates[index].rewrite_label()
     }
 

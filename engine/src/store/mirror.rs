@@ -137,6 +137,15 @@ impl Disk {
         !whole.is_empty()
     }
 
+    /// Stores the record again, since nothing reads it to find it damaged before the next start.
+    pub async fn rewrite_legs(&self) -> Result<(), Fault> {
+        if let Some(mirror) = self.mirror() {
+            let _alone = mirror.recording.enter().await;
+            mirror.recorded.update(|old| LegsRecord::new(old.volume, old.generation.get(), 0));
+        }
+        self.record_legs().await
+    }
+
     /// Makes the record say which legs are whole now.
     pub async fn record_legs(&self) -> Result<(), Fault> {
         let Some(mirror) = self.mirror() else { return Ok(()) };

@@ -139,8 +139,8 @@ impl Store {
             if self.disk.attachments() == attachments {
                 mirror.whole.update(|whole| whole.with(Legs(rebuilding.0 & mirror.written.get().0)));
             }
-            self.disk.record_legs().await?;
         }
+        self.disk.rewrite_legs().await?;
         Ok(findings)
     }
 
