@@ -51,7 +51,7 @@ fn status_has_the_documented_fields() {
         assert!(status["volumes"][0][field].is_u64(), "{field}");
     }
     let text = node.run("status").succeeds();
-    let row = ["db", "1", "256", "MiB", "1", "MiB", "v0", "read-write", "any"];
+    let row = ["db", "1", "256", "MiB", "1", "MiB", "0", "v0", "read-write", "any"];
     assert!(text.lines().any(|line| line.split_whitespace().eq(row)), "{text}");
 }
 
