@@ -221,10 +221,16 @@ impl Disk {
             .collect()
     }
 
+    /// Tries each leg of a mirror if the first read fails.
     pub async fn read(&self, address: BlockAddress, into: &mut [u8]) -> Result<(), Fault> {
-        let mut transfers = self.transfers();
-        transfers.read(address, into);
-        transfers.finish().await
+        for leg in [None].into_iter().chain(self.legs().0.iter().map(Some)) {
+            let mut transfers = self.transfers().on(leg);
+            transfers.read(address, into);
+            if transfers.finish().await.is_ok() {
+                return Ok(());
+            }
+        }
+        Err(Fault::Device)
     }
 
     pub async fn write(&self, address: BlockAddress, from: &[u8]) -> Result<(), Fault> {
