@@ -10,7 +10,7 @@ use crate::names::{parse_iqn, parse_nqn};
 use crate::value::{Fields, Unique, Value};
 
 const ISCSI_PORT: u16 = 3260;
-const NVME_TCP_PORT: u16 = 4420;
+pub(crate) const NVME_TCP_PORT: u16 = 4420;
 /// RFC 7143, 6.1.
 const CHAP_USER_MAX_BYTES: usize = 255;
 const NAMING_AUTHORITY: &str = "2026-12.local.spillway";
@@ -120,7 +120,7 @@ fn parse_chap_user(text: &str) -> Result<String, Invalid> {
     Ok(text.to_owned())
 }
 
-fn default_name(prefix: &str, node: &str) -> String {
+pub(crate) fn default_name(prefix: &str, node: &str) -> String {
     format!("{prefix}.{NAMING_AUTHORITY}:{}", node.to_ascii_lowercase().replace('_', "-"))
 }
 
@@ -139,7 +139,7 @@ fn read_listen<'a>(
     list.some_items("address")?.into_iter().map(read).collect()
 }
 
-fn parse_address(text: &str, default_port: u16) -> Result<SocketAddr, Invalid> {
+pub(crate) fn parse_address(text: &str, default_port: u16) -> Result<SocketAddr, Invalid> {
     let numeric = text.to_ascii_lowercase().replacen("localhost", "127.0.0.1", 1);
     let without_port =
         || numeric.trim_matches(['[', ']']).parse().map(|ip: IpAddr| (ip, default_port).into());

@@ -3,6 +3,7 @@
 //! A [`Config`] is whole and consistent: defaults are filled in, paths are absolute, and every name
 //! that it refers to exists. Loading one changes nothing on disk.
 
+mod device;
 mod document;
 mod error;
 mod front_end;
@@ -19,6 +20,7 @@ mod text;
 mod units;
 mod value;
 
+pub use device::{Backing, Device, parse_pci_address};
 pub use error::{Error, Invalid};
 pub use front_end::{Iscsi, IscsiAuth, NvmeAuth, NvmeTcp};
 pub use lun::{
@@ -30,7 +32,6 @@ pub use rebalance::Rebalance;
 pub use scrub::Scrub;
 pub use space::Space;
 pub use storage::{
-    Aggregate, Algorithm, Backing, Device, STRIPE_WIDTH_DEFAULT_BYTES, StripeSet, Volume, parse_algorithm,
-    parse_stripe_width,
+    Aggregate, Algorithm, STRIPE_WIDTH_DEFAULT_BYTES, StripeSet, Volume, parse_algorithm, parse_stripe_width,
 };
 pub use units::{GIB, KIB, MIB, TIB, format_size, parse_bool, parse_duration, parse_size};

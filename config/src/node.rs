@@ -106,7 +106,7 @@ impl Config {
         let iscsi = fields.get("iscsi").map(|value| Iscsi::read(value, &node, &mut addresses)).transpose()?;
         let nvme_tcp =
             fields.get("nvme_tcp").map(|value| NvmeTcp::read(value, &node, &mut addresses)).transpose()?;
-        let aggregates = read_aggregates(fields.require("aggregates")?)?;
+        let aggregates = read_aggregates(fields.require("aggregates")?, &node)?;
         let volumes: Vec<_> =
             aggregates.iter().flat_map(|aggregate| &aggregate.volumes).map(|volume| &*volume.name).collect();
         let stripe_sets = read_stripe_sets(fields.items("stripe_sets"), &volumes)?;

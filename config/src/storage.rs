@@ -1,12 +1,11 @@
 //! The `aggregates` and `stripe_sets` sections: devices, and the volumes on them.
 
-use std::path::PathBuf;
-
 use serde::{Deserialize, Serialize};
 
+use crate::device::{Backing, Device, read_device};
 use crate::error::{Fault, Invalid, invalid};
 use crate::names::{parse_name, parse_reference};
-use crate::units::{KIB, MIB, format_size, parse_choice, parse_count, parse_size, parse_size_from};
+use crate::units::{MIB, format_size, parse_choice, parse_size, parse_size_from};
 use crate::value::{Unique, Value};
 
 const RENAME: &str = "rename one of the two";
@@ -22,23 +21,6 @@ pub struct Aggregate {
     pub devices: Vec<Device>,
     /// At least one. Their names are unique in the whole node.
     pub volumes: Vec<Volume>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Device {
-    pub backing: Backing,
-    pub max_iops: Option<u64>,
-    /// Bytes a second.
-    pub max_bandwidth: Option<u64>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Backing {
-    /// A file or a block device. With a size, a missing file is created.
-    Path { path: PathBuf, size_bytes: Option<u64> },
-    /// Lost when the process ends.
-    Memory { size_bytes: u64 },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,10 +73,10 @@ pub fn parse_stripe_width(text: &str) -> Result<u64, Invalid> {
     Ok(bytes)
 }
 
-pub(crate) fn read_aggregates(list: Value) -> Result<Vec<Aggregate>, Fault> {
+pub(crate) fn read_aggregates(list: Value, node: &str) -> Result<Vec<Aggregate>, Fault> {
     let mut names = Unique::new("aggregate name", RENAME);
     let mut volume_names = Unique::new("volume name", RENAME);
-    let mut paths = Unique::new("device", "list each device once");
+    let mut device_names = Unique::new("device", "list each device once");
     let mut aggregates = Vec::new();
     for entry in list.some_items("aggregate")? {
         let fields = entry.fields_without(&["name", "layout", "devices", "volumes"], &["owner"])?;
@@ -106,8 +88,10 @@ pub(crate) fn read_aggregates(list: Value) -> Result<Vec<Aggregate>, Fault> {
         if mirrored && devices.len() < 2 {
             return Err(device_list.fault(format!("the mirror {name:?} has one device; list two or more")));
         }
-        let devices =
-            devices.into_iter().map(|item| read_device(item, &mut paths)).collect::<Result<_, _>>()?;
+        let devices = devices
+            .into_iter()
+            .map(|item| read_device(item, node, &mut device_names))
+            .collect::<Result<_, _>>()?;
         let volume_list = fields.require("volumes")?;
         let volumes =
             volume_list.some_items("volume")?.into_iter().map(|item| read_volume(item, &mut volume_names));
@@ -116,30 +100,6 @@ pub(crate) fn read_aggregates(list: Value) -> Result<Vec<Aggregate>, Fault> {
         aggregates.push(aggregate);
     }
     Ok(aggregates)
-}
-
-fn read_device<'a>(entry: Value<'a>, paths: &mut Unique<'a, PathBuf>) -> Result<Device, Fault> {
-    let fields = entry.fields_without(
-        &["path", "size", "memory", "max_iops", "max_bandwidth"],
-        &["pci", "nvme_tcp", "subsystem", "namespace"],
-    )?;
-    let device_size = |text: &str| parse_size_from(text, MIB);
-    let size_bytes = fields.optional("size", device_size)?;
-    let backing = match (fields.get("path"), fields.get("memory"), size_bytes) {
-        (Some(path), None, _) => Backing::Path { path: paths.add(path.path()?, path)?, size_bytes },
-        (None, Some(memory), None) => Backing::Memory { size_bytes: memory.parse(device_size)? },
-        _ => {
-            return Err(entry.fault(
-                "a device is a file, a block device or memory; give either path (and size) or memory",
-            ));
-        }
-    };
-    Ok(Device {
-        backing,
-        max_iops: fields.optional("max_iops", |text| parse_count(text, 1..=1_000_000_000))?,
-        max_bandwidth: fields
-            .optional("max_bandwidth", |text| parse_size_from(text.trim_end_matches("/s"), 4 * KIB))?,
-    })
 }
 
 fn read_volume<'a>(entry: Value<'a>, names: &mut Unique<'a, String>) -> Result<Volume, Fault> {
@@ -158,6 +118,7 @@ fn check_volumes_fit(aggregate: &Aggregate) -> Result<(), Invalid> {
     let size = |device: &Device| match device.backing {
         Backing::Path { size_bytes, .. } => size_bytes,
         Backing::Memory { size_bytes } => Some(size_bytes),
+        Backing::Pci { .. } | Backing::NvmeTcp { .. } => None,
     };
     let sizes = aggregate.devices.iter().map(size).collect::<Option<Vec<u64>>>();
     let room = sizes.and_then(|sizes| {

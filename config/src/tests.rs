@@ -86,7 +86,6 @@ fn each_fault_gets_its_file_line_cause_and_remedy() {
         ("nqn.2026-12.local", "iqn.2026-12.local", "not an NVMe name"),
         ("  - name: ssd1", "\t- name: ssd1", "spaces, not tabs"),
         ("volumes: [v0, v1] #", "owner: b #", "not supported by this version"),
-        ("path: ssd1.img", "pci: x", "not supported by this version"),
         ("path: ssd1.img", "path: ./ssd0.img", "already used on line 17"),
         ("path: ssd1.img", "memory: 1G", "either path"),
         ("max_iops: 5000", "max_iops: 0", "whole number from 1"),

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use clap::Subcommand;
-use spillway_config::{format_size, parse_name};
+use spillway_config::{Backing, format_size, parse_name};
 use spillway_engine::status::{AggregateStatus, DeviceState, DeviceStatus, ScrubStatus};
 use spillway_targets::api::Client;
 use spillway_targets::api::messages::Replacement;
@@ -52,7 +52,9 @@ impl Command {
             Self::Scrub { name, no_wait } => scrub(client, output, &name, no_wait),
             Self::Replace { name, old, new, force, no_wait } => {
                 let AggregateStatus { devices, .. } = client.get(&format!("/v1/aggregates/{name}"))?;
-                let (old, new) = (known_name(&devices, &old)?, path::absolute(new)?);
+                let is_path = !new.to_str().is_some_and(Backing::is_nvme_name);
+                let (old, new) =
+                    (known_name(&devices, &old)?, if is_path { path::absolute(new)? } else { new });
                 let new = if is_same_place(Path::new(&old), &new) { old.clone().into() } else { new };
                 replace(client, output, &name, &Replacement { old, new, force }, no_wait)
             }

@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod connect;
+mod device;
 mod locate;
 mod log;
 mod lun;
@@ -73,6 +74,9 @@ enum Command {
     /// Enlarge volumes
     #[command(subcommand)]
     Volume(storage::VolumeCommand),
+    /// Show NVMe controllers, and hand them to VFIO and back
+    #[command(subcommand)]
+    Device(device::Command),
     /// Verify every tree, checksum and space map of a stopped node
     Check,
     /// Rebuild a stopped node's lost catalog from its devices
@@ -108,6 +112,7 @@ fn run(command: Command, location: &Location, output: Output) -> Outcome {
         Command::Rebalance(command) => command.run(&location.client()?, output),
         Command::StripeSet(command) => command.run(&location.client()?, output),
         Command::Volume(command) => command.run(&location.client()?, output),
+        Command::Device(command) => command.run(output),
         Command::Check => offline::check(location, output),
         Command::Recover => offline::recover(location, output),
         Command::Config(command) => command.run(location, output),

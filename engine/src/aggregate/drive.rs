@@ -89,17 +89,27 @@ impl Drive {
     /// Locks the device. An existing file is left as it is until [`Self::extend_to`].
     pub fn open(config: &config::Device, create: bool) -> Result<Self, Error> {
         let mut drive;
+        let name = config.backing.name();
         match &config.backing {
             Backing::Memory { size_bytes } => {
-                drive = Self::new("memory".to_owned(), device::memory(*size_bytes)?);
+                drive = Self::new(name, device::memory(*size_bytes)?);
                 drive.volatile = true;
             }
             Backing::Path { path, size_bytes } => {
                 let create = create && !path.exists();
                 let opened = device::open_path(path, *size_bytes, create)?;
-                drive = Self::new(path.display().to_string(), opened.device.clone());
+                drive = Self::new(name, opened.device.clone());
                 drive.provisional = (create && opened.created).then(|| path.as_path().into());
                 drive.file = Some((opened, *size_bytes));
+            }
+            Backing::Pci { address, namespace } => {
+                drive = Self::new(name.clone(), device::pcie::open(&name, address, *namespace)?);
+            }
+            Backing::NvmeTcp { address, subsystem, namespace, host } => {
+                drive = Self::new(
+                    name.clone(),
+                    device::open_remote(&name, *address, subsystem, *namespace, host)?,
+                );
             }
         }
         let limit = |value: Option<u64>| value.and_then(|value| value.try_into().ok());

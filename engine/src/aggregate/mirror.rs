@@ -19,10 +19,7 @@ pub fn open_drives(
     known: Option<&AggregateRecord>,
     create: bool,
 ) -> Result<Vec<Drive>, Error> {
-    let name = |device: &config::Device| match &device.backing {
-        Backing::Path { path, .. } => path.display().to_string(),
-        Backing::Memory { .. } => String::new(),
-    };
+    let name = |device: &config::Device| device.backing.name();
     let open = |listed: &config::Device| {
         let replacement = known.and_then(|known| known.replaced.get(&name(listed)));
         let device = match replacement.filter(|&path| wanted.devices.iter().all(|other| name(other) != *path))
@@ -124,6 +121,13 @@ impl Aggregate {
     pub fn open_replacement(&self, leg: usize, path: PathBuf) -> Result<Option<Drive>, Error> {
         let size_bytes = (self.label.first_free_slab(0) + self.free_slabs(&self.label)?[0]) * SLAB_BYTES;
         let is_own = path.display().to_string() == self.drives[leg].name && self.drives[leg].absent.is_none();
+        if path.to_str().is_some_and(Backing::is_nvme_name) {
+            return is_own.then_some(None).ok_or_else(|| {
+                Error::Invalid(format!(
+                    "device {path:?} cannot be opened while the node runs; list it in the configuration, and restart the node"
+                ))
+            });
+        }
         let backing = Backing::Path { size_bytes: (!path.exists()).then_some(size_bytes), path };
         let (max_iops, max_bandwidth) = self.drives[leg].caps;
         match Drive::open(&config::Device { backing, max_iops, max_bandwidth }, true) {

@@ -98,7 +98,7 @@ impl Node {
         fuse.set(u64::MAX);
         let device = |device: &spillway_config::Device| match device.backing {
             Backing::Memory { size_bytes } => SimulatedDevice::new(size_bytes, &fuse, random.u64(..)),
-            Backing::Path { .. } => panic!("the simulator has no files"),
+            _ => panic!("the simulator has only memory devices"),
         };
         let devices = config.aggregates.iter().flat_map(|aggregate| &aggregate.devices).map(device).collect();
         let window = |(id, lun): (u32, &spillway_config::Lun)| {

@@ -5,6 +5,9 @@ mod file;
 mod held;
 mod memory;
 mod open;
+pub mod pcie;
+mod pieces;
+mod remote;
 #[cfg(test)]
 mod tests;
 mod threads;
@@ -19,6 +22,7 @@ pub use cap::{Caps, capped};
 pub use file::Backend;
 pub use memory::memory;
 pub use open::{OpenError, Opened, open_path, open_path_with};
+pub use remote::open_remote;
 
 /// Commands that one queue holds at once. The caller keeps to it.
 pub const QUEUE_DEPTH: usize = 512;
@@ -37,7 +41,8 @@ pub trait Device: Send + Sync {
     }
 }
 
-/// Page-aligned memory that a command reads or fills. Laid out as an `iovec`.
+/// Page-aligned memory, from a [`Pool`](crate::buffer::Pool), that a command reads or fills.
+/// Laid out as an `iovec`.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Segment {

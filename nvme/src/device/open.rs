@@ -16,8 +16,8 @@ use super::file::{Backend, FileDevice, LockedFile};
 use crate::buffer::PAGE_BYTES;
 
 /// Long enough for a killed owner's writes in flight to end.
-const LOCK_WAIT: Duration = Duration::from_secs(2);
-const LOCK_RETRY: Duration = Duration::from_millis(5);
+pub(super) const LOCK_WAIT: Duration = Duration::from_secs(2);
+pub(super) const LOCK_RETRY: Duration = Duration::from_millis(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -35,6 +35,9 @@ pub enum OpenError {
         "cannot make a memory device of {size_bytes} bytes: {cause}; give `memory` a size that fits this machine"
     )]
     Memory { size_bytes: u64, cause: io::Error },
+    /// A PCIe controller or a remote namespace. The problem ends with its remedy.
+    #[error("device {name:?}: {problem}")]
+    Nvme { name: String, problem: String },
 }
 
 fn describe_holder(holder: Option<u32>) -> String {

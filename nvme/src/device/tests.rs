@@ -12,11 +12,11 @@ use rustix::event::{Timespec, epoll};
 use super::*;
 use crate::buffer::{PAGE_BYTES, Pool};
 
-const SIZE_BYTES: u64 = 8 << 20;
+pub(super) const SIZE_BYTES: u64 = 8 << 20;
 const BACKENDS: [Backend; 2] = [Backend::Uring, Backend::Threads];
 
 /// Runs commands as a reactor would, sleeping in epoll between polls, and gives their results in order.
-fn run(queue: &mut dyn Queue, commands: &[Command<'_>]) -> Vec<io::Result<()>> {
+pub(super) fn run(queue: &mut dyn Queue, commands: &[Command<'_>]) -> Vec<io::Result<()>> {
     let sleeper = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
     if let Some(descriptor) = queue.descriptor() {
         epoll::add(&sleeper, descriptor, epoll::EventData::new_u64(0), epoll::EventFlags::IN).unwrap();
@@ -39,12 +39,12 @@ fn run(queue: &mut dyn Queue, commands: &[Command<'_>]) -> Vec<io::Result<()>> {
     done.into_iter().map(|completion| completion.result).collect()
 }
 
-fn run_all(queue: &mut dyn Queue, commands: &[Command<'_>]) {
+pub(super) fn run_all(queue: &mut dyn Queue, commands: &[Command<'_>]) {
     run(queue, commands).into_iter().for_each(Result::unwrap);
 }
 
 /// Writes 1 MiB from scattered pages, and reads it through another queue that is full.
-fn exercise(device: &dyn Device) {
+pub(super) fn exercise(device: &dyn Device) {
     assert_eq!(device.size_bytes().unwrap(), SIZE_BYTES);
     let (mut writer, mut reader) = (device.queue().unwrap(), device.queue().unwrap());
     let mut pool = Pool::new(4 << 20).unwrap();

@@ -25,6 +25,28 @@ pub struct Namespace {
     pub size_bytes: u64,
 }
 
+impl Namespace {
+    /// The error says why it cannot be used, and what to do.
+    pub(crate) fn new(id: u32, identity: &identify::Namespace) -> Result<Self, String> {
+        /// In `flbas`: the format is not among the first 16.
+        const EXTENDED_FORMAT: u8 = 0x60;
+        let format = identity.format();
+        if identity.nsze == 0 {
+            return Err(format!(
+                "namespace {id} does not exist or is hidden from this host; check its ID and who may use it"
+            ));
+        }
+        if format.ms != 0 || !(9..=12).contains(&format.lbads) || identity.flbas & EXTENDED_FORMAT != 0 {
+            return Err(format!(
+                "namespace {id} has metadata or an unusual sector size; give it plain sectors of 512 or 4096 \
+                 bytes with `nvme format`, which erases it"
+            ));
+        }
+        let sector_bytes = 1 << format.lbads;
+        Ok(Self { id, sector_bytes, size_bytes: identity.nsze.get().saturating_mul(sector_bytes.into()) })
+    }
+}
+
 /// An enabled controller. Its I/O queues end when it is dropped.
 pub struct Controller {
     settings: Settings,
@@ -113,10 +135,28 @@ impl Controller {
 
     /// The most that one command may move.
     pub fn transfer_max_bytes(&self) -> usize {
-        let page_shift = 12 + (self.capabilities >> register::CAP_MPSMIN_SHIFT & 0xf) as u32;
-        match self.identity.mdts {
-            0 => TRANSFER_MAX_BYTES,
-            mdts => 1 << (page_shift + u32::from(mdts)).min(TRANSFER_MAX_BYTES.ilog2()),
+        self.identity.transfer_max_bytes(self.capabilities, TRANSFER_MAX_BYTES)
+    }
+
+    /// The most commands that an I/O queue may hold.
+    pub fn depth_max(&self) -> u16 {
+        ((self.capabilities & register::CAP_MQES_MASK) as u16).min(u16::MAX - 1)
+    }
+
+    /// How many I/O queues may be opened.
+    pub fn queues_max(&self) -> u16 {
+        self.queues_max
+    }
+
+    pub fn identity(&self) -> &identify::Controller {
+        &self.identity
+    }
+
+    /// The list of a namespace's unique identifiers, which is all zeros if it has none. Blocks.
+    pub fn namespace_descriptors(&mut self, id: u32) -> Result<[u8; IDENTIFY_BYTES], HostError> {
+        match self.read("Identify", Command::identify(cns::NAMESPACE_DESCRIPTORS, id)) {
+            Err(HostError::Refused { .. }) => Ok([0; IDENTIFY_BYTES]),
+            other => other,
         }
     }
 
@@ -135,7 +175,6 @@ impl Controller {
 
     /// Describes a namespace. Blocks.
     pub fn namespace(&mut self, id: u32) -> Result<Namespace, HostError> {
-        let unsupported = |problem| Err(HostError::Unsupported(format!("namespace {id} {problem}")));
         let identity: identify::Namespace = match self.read("Identify", Command::identify(cns::NAMESPACE, id))
         {
             Err(HostError::Refused { status: Status::INVALID_NAMESPACE, .. }) => {
@@ -143,28 +182,12 @@ impl Controller {
             }
             other => other?,
         };
-        let format = identity.format();
-        if identity.nsze == 0 {
-            return unsupported(
-                "does not exist or is hidden from this host; check its ID and who may use it",
-            );
-        }
-        if format.ms != 0 || !(9..=16).contains(&format.lbads) {
-            return unsupported(
-                "has metadata or an unusual sector size; format it with plain 512 or 4096 bytes",
-            );
-        }
-        let sector_bytes = 1 << format.lbads;
-        Ok(Namespace {
-            id,
-            sector_bytes,
-            size_bytes: identity.nsze.get().saturating_mul(sector_bytes.into()),
-        })
+        Namespace::new(id, &identity).map_err(HostError::Unsupported)
     }
 
     /// Opens the next I/O queue, for `depth` commands at once. Blocks.
     pub fn open_queue(&mut self, depth: u16) -> Result<Connection, HostError> {
-        let depth_max = ((self.capabilities & register::CAP_MQES_MASK) as u16).min(u16::MAX - 1);
+        let depth_max = self.depth_max();
         if !(1..=depth_max).contains(&depth) {
             let problem =
                 format!("the target's queues hold 1 to {depth_max} commands, not {depth}; use more queues");

@@ -19,6 +19,7 @@ use std::time::Duration;
 pub use connection::Connection;
 pub use controller::{Controller, Namespace, discover};
 pub use pair::QueuePair;
+pub(crate) use pair::window;
 
 use crate::device::Segment;
 use crate::wire::Status;

@@ -186,7 +186,11 @@ impl QueuePair {
 }
 
 /// The parts of `segments` that hold `bytes` from `offset`.
-fn window(segments: &[Segment], mut offset: usize, mut bytes: usize) -> impl Iterator<Item = Segment> {
+pub(crate) fn window(
+    segments: &[Segment],
+    mut offset: usize,
+    mut bytes: usize,
+) -> impl Iterator<Item = Segment> {
     segments.iter().filter_map(move |segment| {
         let part = segment.part(offset, bytes);
         offset = offset.saturating_sub(segment.bytes);

@@ -165,6 +165,17 @@ structures! {
     }
 }
 
+impl Controller {
+    /// The most that one command may move, up to `most_bytes`, a power of two. `capabilities` is CAP.
+    pub fn transfer_max_bytes(&self, capabilities: u64, most_bytes: usize) -> usize {
+        let page_shift = 12 + (capabilities >> super::register::CAP_MPSMIN_SHIFT & 0xf) as u32;
+        match self.mdts {
+            0 => most_bytes,
+            mdts => 1 << (page_shift + u32::from(mdts)).min(most_bytes.ilog2()),
+        }
+    }
+}
+
 impl Namespace {
     /// The format in use.
     pub fn format(&self) -> LbaFormat {

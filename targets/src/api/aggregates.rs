@@ -24,7 +24,7 @@ pub(super) async fn replace(
     Name(name): Name,
     Body(Replacement { old, new, force }): Body<Replacement>,
 ) -> Answer<AggregateStatus> {
-    if !new.is_absolute() {
+    if !new.is_absolute() && !new.to_str().is_some_and(spillway_config::Backing::is_nvme_name) {
         return Err(Refusal::invalid(format!("the path {new:?} is relative; give it from the root")));
     }
     ask(node, move |engine| {

@@ -4,6 +4,7 @@ mod api;
 mod commands;
 mod conformance;
 mod crash;
+mod devices;
 mod failing_disk;
 mod footprint;
 mod iscsi;

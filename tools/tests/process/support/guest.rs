@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 use std::time::Duration;
 use std::{env, thread};
 
@@ -43,12 +44,18 @@ pub struct Guest {
 
 impl Guest {
     pub fn start(script: &str) -> Self {
+        Self::start_with_drives(script, &[])
+    }
+
+    /// Each image becomes an emulated NVMe controller.
+    pub fn start_with_drives(script: &str, images: &[PathBuf]) -> Self {
         assert!(is_network_private(), "the guest needs `in_private_network`");
         let mut file = NamedTempFile::new().unwrap();
         let functions = include_str!("guest.sh");
         write!(file, "TARGET={HOST_ADDRESS} IQN={IQN} NQN={NQN}\n{functions}\n{script}").unwrap();
         let mut command = rig("linux-guest");
-        command.arg("run").arg(file.path()).env("GUEST_TIMEOUT", GUEST_TIMEOUT.as_secs().to_string());
+        command.arg("run").args(images.iter().flat_map(|image| ["--nvme".as_ref(), image.as_path()]));
+        command.arg(file.path()).env("GUEST_TIMEOUT", GUEST_TIMEOUT.as_secs().to_string());
         let mut process = Running::start(&mut command);
         process.patience = GUEST_TIMEOUT + Duration::from_secs(10);
         Self { process, _script: file }
