@@ -113,6 +113,11 @@ impl Engine {
         self.notes.clone()
     }
 
+    /// The rest of the cluster, unless the node is on its own.
+    pub fn fellows(&self) -> Option<Arc<dyn crate::Fellows>> {
+        None
+    }
+
     /// The LUNs as the reactors have them.
     pub fn table(&self) -> Table {
         lock(&self.control).table()

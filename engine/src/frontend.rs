@@ -1,5 +1,6 @@
 //! The boundary between a reactor and the protocol code that runs on it.
 
+use std::ops::RangeInclusive;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Instant;
@@ -19,6 +20,10 @@ pub trait Port {
 
     /// The next finished request.
     fn completion(&mut self) -> Option<Completion>;
+
+    /// Says that the host of the requests with these tags has gone. They still complete, but none is held
+    /// for an absent node: sent late, it could undo what the host has written through another path.
+    fn abandon(&mut self, _tags: RangeInclusive<u64>) {}
 }
 
 /// The connections of one reactor. Each turn of the loop calls `receive`, runs the volumes, and calls
@@ -29,6 +34,10 @@ pub trait Frontend {
 
     /// Takes every completion from the port, and writes replies.
     fn send(&mut self, port: &mut dyn Port, now: Instant) -> bool;
+
+    /// Closes every connection, without reading what it has sent. The reactor has stood still for so long
+    /// that hosts may have sent the same requests through another node, and later ones.
+    fn hang_up(&mut self);
 
     /// Readable while there is work; an idle reactor sleeps on it.
     fn descriptor(&self) -> BorrowedFd<'_>;

@@ -4,6 +4,8 @@
 
 mod aggregate;
 mod catalog;
+mod chart;
+mod cluster;
 mod control;
 mod engine;
 mod error;
@@ -24,10 +26,14 @@ mod task;
 mod volume;
 
 pub use catalog::Notes;
+pub use chart::{Chart, NODES_MAX, NodeId, Peer, Site};
+pub use cluster::{Fellows, Listener};
 pub use control::{Event, EventKind, LunUpdate, MoveSpec, explain, status};
 pub use engine::{Engine, FrontendFactory};
 pub use error::Error;
 pub use frontend::{Frontend, Port};
+pub use job::VolumeId;
+pub use layout::{Description, Layout, Part};
 pub use lun::{Lun, LunId, LunKey, Table};
 pub use offline::{CheckReport, RecoverReport, VolumeCheck, check, recover};
 pub use request::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, LUN_MAX_BYTES, TRANSFER_MAX_BYTES};
@@ -35,3 +41,4 @@ pub use request::{Completion, IoError, Operation, Outcome, Request};
 pub use spillway_config::Hosts;
 pub use spillway_nvme::buffer::Buffer;
 pub use status::Status;
+pub use stripe::{Lane, Rules};

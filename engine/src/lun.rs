@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use spillway_config::Hosts;
 use uuid::Uuid;
 
+use crate::{Chart, Layout, NodeId};
+
 /// The iSCSI LUN and NVMe namespace ID, from 1. Free for reuse once the LUN is deleted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LunId(pub u32);
@@ -36,11 +38,16 @@ pub struct Lun {
     pub space_warnings: u64,
 }
 
-/// Every LUN at one moment. Any change makes a new table with a higher epoch.
+/// Every LUN and node at one moment. Any change makes a new table with a higher epoch.
 #[derive(Clone, Debug, Default)]
 pub struct Table {
     epoch: u64,
     luns: Vec<Arc<Lun>>,
+    /// The node that this table is for.
+    pub node: NodeId,
+    pub chart: Arc<Chart>,
+    /// Where each LUN's data lives. `chart` gives the node of each volume.
+    pub layouts: BTreeMap<LunKey, Arc<Layout>>,
     /// The one thing that changes without a new epoch.
     pub(crate) used_bytes: BTreeMap<LunKey, Arc<AtomicU64>>,
 }
@@ -48,7 +55,7 @@ pub struct Table {
 impl Table {
     pub fn new(epoch: u64, mut luns: Vec<Arc<Lun>>) -> Self {
         luns.sort_by_key(|lun| lun.id);
-        Self { epoch, luns, used_bytes: BTreeMap::new() }
+        Self { epoch, luns, ..Self::default() }
     }
 
     pub fn epoch(&self) -> u64 {

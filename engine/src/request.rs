@@ -82,6 +82,9 @@ pub enum IoError {
     Corrupt { offset: u64 },
     #[error("the device failed")]
     Device,
+    /// The fault is this path's, and another may do better. A change may have been made all the same.
+    #[error("the node that holds the data cannot be reached")]
+    Unreachable,
     /// `at` counts from the start of the request.
     #[error("the stored data differs at byte {at} of the request")]
     Miscompare { at: u32 },

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
-use redb::{Database, ReadableDatabase, TableDefinition, TableError};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
 use super::{Change, Records};
 use crate::Error;
@@ -71,10 +71,15 @@ impl Records for LocalRecords {
         })
     }
 
-    fn commit(&self, changes: &[Change]) -> Result<(), Error> {
+    fn commit(&self, expected: &[Change], changes: &[Change]) -> Result<bool, Error> {
         self.with(|database| {
             let transaction = database.begin_write()?;
             let mut table = transaction.open_table(TABLE)?;
+            for (key, value) in expected {
+                if table.get(key.as_str())?.as_ref().map(|found| found.value()) != value.as_deref() {
+                    return Ok(false);
+                }
+            }
             for (key, value) in changes {
                 match value {
                     Some(value) => table.insert(key.as_str(), value.as_slice())?,
@@ -82,7 +87,8 @@ impl Records for LocalRecords {
                 };
             }
             drop(table);
-            Ok(transaction.commit()?)
+            transaction.commit()?;
+            Ok(true)
         })
     }
 }

@@ -29,8 +29,9 @@ pub type Change = (String, Option<Vec<u8>>);
 pub trait Records: Send + Sync {
     /// The records whose keys start with `prefix`, in order.
     fn read(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, Error>;
-    /// Makes all of the changes durable, or none.
-    fn commit(&self, changes: &[Change]) -> Result<(), Error>;
+    /// Makes all of the changes durable, or none. Returns false, and makes none, unless each of the
+    /// `expected` keys has its value. After an error they may have been made or not.
+    fn commit(&self, expected: &[Change], changes: &[Change]) -> Result<bool, Error>;
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -212,7 +213,7 @@ impl Catalog {
             }
         }
         changes.push(encode(HEAD_KEY.to_owned(), &head));
-        self.records.commit(&changes)?;
+        self.records.commit(&[], &changes)?;
         self.head = head;
         for edit in edits {
             match edit {
@@ -244,6 +245,18 @@ impl Notes {
 
     /// Durable on return. `None` removes the note.
     pub fn put(&self, lun: LunKey, name: &str, value: Option<&[u8]>) -> Result<(), Error> {
-        self.0.commit(&[(notes_prefix(lun) + name, value.map(<[u8]>::to_vec))])
+        self.0.commit(&[], &[(notes_prefix(lun) + name, value.map(<[u8]>::to_vec))]).map(drop)
+    }
+
+    /// As `put`, if the note still is `old`. Returns whether it was.
+    pub fn swap(
+        &self,
+        lun: LunKey,
+        name: &str,
+        old: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<bool, Error> {
+        let change = |value: Option<&[u8]>| [(notes_prefix(lun) + name, value.map(<[u8]>::to_vec))];
+        self.0.commit(&change(old), &change(new))
     }
 }

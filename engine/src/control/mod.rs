@@ -106,6 +106,14 @@ impl<D: Driver> Control<D> {
 
     pub fn table(&self) -> Table {
         let mut table = Table::new(self.epoch, self.published.values().map(|(lun, _)| lun.clone()).collect());
+        let site = |(&id, site): (&VolumeId, &crew::Site)| {
+            (id, crate::Site { node: table.node, reactor: site.reactor as u16 })
+        };
+        table.chart = Arc::new(crate::Chart {
+            sites: self.crew.volumes.iter().map(site).collect(),
+            ..Default::default()
+        });
+        table.layouts = self.published.iter().map(|(&key, (_, route))| (key, route.layout.clone())).collect();
         table.used_bytes = self.used_bytes.clone();
         table
     }

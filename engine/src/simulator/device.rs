@@ -296,8 +296,11 @@ impl Records for SimulatedRecords {
             .collect())
     }
 
-    fn commit(&self, changes: &[Change]) -> Result<(), Error> {
+    fn commit(&self, expected: &[Change], changes: &[Change]) -> Result<bool, Error> {
         let mut records = self.records.lock().unwrap();
+        if expected.iter().any(|(key, value)| records.get(key) != value.as_ref()) {
+            return Ok(false);
+        }
         for (key, value) in changes.iter().filter({
             let reached = self.fuse.spend();
             move |_| reached
@@ -307,6 +310,6 @@ impl Records for SimulatedRecords {
                 None => records.remove(key),
             };
         }
-        if self.fuse.spend() { Ok(()) } else { Err(Error::Catalog("is gone".into())) }
+        if self.fuse.spend() { Ok(true) } else { Err(Error::Catalog("is gone".into())) }
     }
 }

@@ -20,7 +20,7 @@ use super::io::Wait;
 use super::link::Link;
 use super::listener::{Acceptor, Arrival, Door, Queue};
 use super::socket::Socket;
-use super::{Limits, Listener, Peer, Service, TAG_BITS, TICK, complain};
+use super::{Close, Limits, Listener, Peer, Service, TAG_BITS, TICK, complain};
 
 const BELL: u64 = u64::MAX;
 const LISTENER: u64 = u64::MAX - 1;
@@ -296,6 +296,10 @@ impl Frontend for Sockets {
         while let Some(index) = self.to_write.next() {
             let Some(socket) = self.socket(index) else { continue };
             has_worked |= socket.send(now);
+            if socket.link.closed.is_some() && !socket.link.is_finished() {
+                let first = (index as u64) << TAG_BITS;
+                port.abandon(first..=first | ((1 << TAG_BITS) - 1));
+            }
             if socket.is_spent() {
                 self.slots[index] = None;
                 self.door.connections.fetch_sub(1, Relaxed);
@@ -304,6 +308,14 @@ impl Frontend for Sockets {
             }
         }
         has_worked
+    }
+
+    fn hang_up(&mut self) {
+        for index in 0..self.slots.len() {
+            let Some(socket) = self.socket(index) else { continue };
+            socket.link.close(Close::fault("this node stood still for too long".to_owned()));
+            self.schedule(index);
+        }
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {

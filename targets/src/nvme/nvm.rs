@@ -24,6 +24,7 @@ pub fn status_of(error: IoError, is_write: bool) -> Status {
         IoError::NoSpace => Status::CAPACITY_EXCEEDED,
         IoError::Corrupt { .. } | IoError::Device if is_write => Status::WRITE_FAULT,
         IoError::Corrupt { .. } | IoError::Device => Status::UNRECOVERED_READ_ERROR,
+        IoError::Unreachable => Status::INTERNAL_PATH_ERROR,
         IoError::Miscompare { .. } => Status::COMPARE_FAILURE,
         IoError::NoLun => Status::INVALID_NAMESPACE,
         IoError::OutOfRange => Status::LBA_OUT_OF_RANGE,

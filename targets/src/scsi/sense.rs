@@ -104,7 +104,7 @@ impl Sense {
             IoError::Corrupt { offset } => {
                 Self { information: Some(offset / u64::from(sector_bytes)), ..Self::UNRECOVERED_READ_ERROR }
             }
-            IoError::Device => Self::INTERNAL_TARGET_FAILURE,
+            IoError::Device | IoError::Unreachable => Self::INTERNAL_TARGET_FAILURE,
             IoError::Miscompare { at } => Self::miscompare(at.into()),
             IoError::NoLun => Self::LUN_NOT_SUPPORTED,
             IoError::OutOfRange => Self::LBA_OUT_OF_RANGE,

@@ -1,0 +1,5 @@
+//! What makes several nodes one target.
+
+mod fellows;
+
+pub use self::fellows::{Fellows, Listener};
