@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use spillway_config::{self as config, Config, Poll};
 
-use crate::aggregate::{new_uuid, open_drives};
+use crate::aggregate::{Access, new_uuid, open_drives};
 use crate::catalog::{Catalog, LocalRecords};
 use crate::control::explain::Explanation;
 use crate::control::status::{Moves, SnapshotStatus};
@@ -73,8 +73,9 @@ impl Engine {
     pub fn open(config: &Config, force: bool) -> Result<Self, Error> {
         let mut random = random()?;
         let catalog = Catalog::load(Arc::new(LocalRecords::new(&config.state_dir)), new_uuid(&mut random))?;
+        let access = Access { node: &config.node, create: true, seize: false };
         let open =
-            |wanted: &config::Aggregate| open_drives(wanted, catalog.aggregates.get(&wanted.name), true);
+            |wanted: &config::Aggregate| open_drives(wanted, catalog.aggregates.get(&wanted.name), access);
         let drives = config.aggregates.iter().map(open).collect::<Result<_, _>>()?;
         let plan = Plan::prepare(config, catalog, drives, &placement::allowed_cpus(), force, random)?;
 

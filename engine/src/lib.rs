@@ -25,6 +25,7 @@ mod stripe;
 mod task;
 mod volume;
 
+pub use aggregate::probe_fence;
 pub use catalog::Notes;
 pub use chart::{Chart, NODES_MAX, NodeId, Peer, Site};
 pub use cluster::{Fellows, Listener};

@@ -31,7 +31,7 @@ pub struct Area {
 
 impl Area {
     pub fn new(namespace: Namespace, workload: &Workload, load_id: u64) -> Result<Self, LoadError> {
-        let Namespace { id, sector_bytes, size_bytes } = namespace;
+        let Namespace { id, sector_bytes, size_bytes, .. } = namespace;
         let (sector_bytes, start_bytes) = (u64::from(sector_bytes), workload.offset_bytes.unwrap_or(0));
         let block_bytes = workload.block_bytes;
         let is_aligned = block_bytes.is_multiple_of(sector_bytes) && start_bytes.is_multiple_of(sector_bytes);

@@ -12,7 +12,7 @@ use std::time::Instant;
 use rustix::fs::{SeekFrom, seek};
 use spillway_config::{self as config, Backing};
 use spillway_nvme::buffer::Pool;
-use spillway_nvme::device::{self, Caps, Device, Opened, Queue};
+use spillway_nvme::device::{self, Caps, Device, Fence, Opened, Queue, Remote};
 use uuid::Uuid;
 
 use super::label::{Copy, FORMAT_VERSION, LABEL_BYTES, Label};
@@ -42,6 +42,28 @@ pub struct Drive {
     file: Option<(Opened, Option<u64>)>,
     /// The file was made by opening it, and is removed again unless it gets a label.
     provisional: Option<Box<Path>>,
+}
+
+/// Who opens a device, and how.
+#[derive(Clone, Copy)]
+pub struct Access<'a> {
+    pub node: &'a str,
+    /// A missing file is made.
+    pub create: bool,
+    /// A reservation that another node holds is taken from it. A lock never is.
+    pub seize: bool,
+}
+
+/// The fence that a device has once it is open. This takes no lock and disturbs no owner, but may block on a target.
+pub fn probe_fence(config: &config::Device, node: &str) -> Result<Fence, Error> {
+    Ok(match &config.backing {
+        Backing::Memory { .. } => Fence::MEMORY,
+        Backing::Path { .. } => Fence::FILE,
+        Backing::Pci { .. } => Fence::VFIO,
+        &Backing::NvmeTcp { address, ref subsystem, namespace, ref host } => {
+            Remote { name: &config.backing.name(), address, subsystem, namespace, host, node }.probe()?
+        }
+    })
 }
 
 struct Nothing;
@@ -87,7 +109,7 @@ impl Drive {
     }
 
     /// Locks the device. An existing file is left as it is until [`Self::extend_to`].
-    pub fn open(config: &config::Device, create: bool) -> Result<Self, Error> {
+    pub fn open(config: &config::Device, Access { node, create, seize }: Access) -> Result<Self, Error> {
         let mut drive;
         let name = config.backing.name();
         match &config.backing {
@@ -105,11 +127,9 @@ impl Drive {
             Backing::Pci { address, namespace } => {
                 drive = Self::new(name.clone(), device::pcie::open(&name, address, *namespace)?);
             }
-            Backing::NvmeTcp { address, subsystem, namespace, host } => {
-                drive = Self::new(
-                    name.clone(),
-                    device::open_remote(&name, *address, subsystem, *namespace, host)?,
-                );
+            &Backing::NvmeTcp { address, ref subsystem, namespace, ref host } => {
+                let device = Remote { name: &name, address, subsystem, namespace, host, node }.open(seize)?;
+                drive = Self::new(name, device);
             }
         }
         let limit = |value: Option<u64>| value.and_then(|value| value.try_into().ok());

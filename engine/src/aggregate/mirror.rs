@@ -8,16 +8,16 @@ use spillway_nvme::device::OpenError;
 
 use super::drive::Contents;
 use super::label::Redundancy;
-use super::{Aggregate, Drive, Label, SLAB_BYTES, new_uuid};
+use super::{Access, Aggregate, Drive, Label, SLAB_BYTES, new_uuid};
 use crate::Error;
 use crate::catalog::AggregateRecord;
 use crate::store::Legs;
 
-/// Opens an aggregate's devices, or those that have replaced them. With `create`, missing files are made.
+/// Opens an aggregate's devices, or those that have replaced them.
 pub fn open_drives(
     wanted: &config::Aggregate,
     known: Option<&AggregateRecord>,
-    create: bool,
+    access: Access,
 ) -> Result<Vec<Drive>, Error> {
     let name = |device: &config::Device| device.backing.name();
     let open = |listed: &config::Device| {
@@ -29,9 +29,9 @@ pub fn open_drives(
             }
             None => listed.clone(),
         };
-        match Drive::open(&device, create) {
+        match Drive::open(&device, access) {
             // A device that is in use has another owner, who may be writing the other legs too.
-            Err(Error::Open(error)) if wanted.mirrored && !matches!(error, OpenError::InUse { .. }) => {
+            Err(Error::Open(error)) if wanted.mirrored && !error.is_in_use() => {
                 Ok(Drive::absent(name(&device), format!("cannot be opened ({error})")))
             }
             opened => opened,
@@ -130,7 +130,8 @@ impl Aggregate {
         }
         let backing = Backing::Path { size_bytes: (!path.exists()).then_some(size_bytes), path };
         let (max_iops, max_bandwidth) = self.drives[leg].caps;
-        match Drive::open(&config::Device { backing, max_iops, max_bandwidth }, true) {
+        let access = Access { node: &self.label.owner, create: true, seize: false };
+        match Drive::open(&config::Device { backing, max_iops, max_bandwidth }, access) {
             Err(Error::Open(OpenError::InUse { .. })) if is_own => Ok(None),
             opened => opened.map(Some),
         }

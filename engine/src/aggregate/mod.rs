@@ -10,7 +10,7 @@ use spillway_config::{self as config, format_size};
 use uuid::Uuid;
 
 use self::drive::Contents;
-pub use self::drive::Drive;
+pub use self::drive::{Access, Drive, probe_fence};
 pub use self::label::{Copy, Label, SLAB_BYTES, VolumeLabel};
 use self::label::{LABEL_BYTES, Redundancy, Run};
 pub use self::mirror::open_drives;

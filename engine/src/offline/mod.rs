@@ -16,7 +16,7 @@ pub use self::check::{CheckReport, VolumeCheck, check};
 pub use self::recover::rebuild;
 pub use self::recover::{RecoverReport, recover};
 use crate::Error;
-use crate::aggregate::{Aggregate, VolumeLabel, open_drives};
+use crate::aggregate::{Access, Aggregate, VolumeLabel, open_drives};
 use crate::catalog::Catalog;
 use crate::control::blueprint;
 use crate::store::OpenError;
@@ -24,13 +24,14 @@ use crate::volume::{Member, Volume};
 
 /// The configured aggregates that outlive the process.
 fn inspect(config: &Config, catalog: Option<&Catalog>) -> Result<Vec<Aggregate>, Error> {
+    let access = Access { node: &config.node, create: false, seize: false };
     let mut aggregates = Vec::new();
     for wanted in &config.aggregates {
         if wanted.devices.iter().any(|device| matches!(device.backing, Backing::Memory { .. })) {
             continue;
         }
         let drives =
-            open_drives(wanted, catalog.and_then(|catalog| catalog.aggregates.get(&wanted.name)), false)?;
+            open_drives(wanted, catalog.and_then(|catalog| catalog.aggregates.get(&wanted.name)), access)?;
         let problem =
             "has only blank devices; check their paths, or run `spillway serve` to format them".to_owned();
         aggregates.push(

@@ -13,7 +13,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::held::{Held, Slot};
-use super::{Command, Completion, Device, QUEUE_DEPTH, Queue};
+use super::{Command, Completion, Device, Fence, QUEUE_DEPTH, Queue};
 
 const SECOND_NS: u64 = 1_000_000_000;
 /// The least that a queue takes at once.
@@ -108,6 +108,14 @@ impl Device for CappedDevice {
 
     fn numa_node(&self) -> Option<u32> {
         self.device.numa_node()
+    }
+
+    fn fence(&self) -> Fence {
+        self.device.fence()
+    }
+
+    fn is_fenced(&self) -> bool {
+        self.device.is_fenced()
     }
 }
 

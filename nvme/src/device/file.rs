@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::held::{Held, Slot};
 use super::threads::ThreadQueue;
 use super::uring::UringQueue;
-use super::{Command, Completion, Device, Queue};
+use super::{Command, Completion, Device, Fence, Queue};
 use crate::buffer::PAGE_BYTES;
 
 /// How commands reach a file.
@@ -97,6 +97,10 @@ impl Device for FileDevice {
 
     fn numa_node(&self) -> Option<u32> {
         self.numa_node
+    }
+
+    fn fence(&self) -> Fence {
+        Fence::FILE
     }
 }
 

@@ -1,6 +1,7 @@
 //! The polled device interface, and its back ends.
 
 mod cap;
+mod fence;
 mod file;
 mod held;
 mod memory;
@@ -19,10 +20,11 @@ use std::ptr::NonNull;
 use std::time::Instant;
 
 pub use cap::{Caps, capped};
+pub use fence::{Fence, FenceKind, Fenced};
 pub use file::Backend;
 pub use memory::memory;
 pub use open::{OpenError, Opened, open_path, open_path_with};
-pub use remote::open_remote;
+pub use remote::Remote;
 
 /// Commands that one queue holds at once. The caller keeps to it.
 pub const QUEUE_DEPTH: usize = 512;
@@ -38,6 +40,13 @@ pub trait Device: Send + Sync {
     /// The NUMA node that the device is attached to, if it is known.
     fn numa_node(&self) -> Option<u32> {
         None
+    }
+    fn fence(&self) -> Fence {
+        Fence::MEMORY
+    }
+    /// Whether its reservation is known to be lost, so that every command fails with [`Fenced`]. Never blocks.
+    fn is_fenced(&self) -> bool {
+        false
     }
 }
 

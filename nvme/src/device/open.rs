@@ -27,6 +27,9 @@ pub enum OpenError {
     WrongKind { path: PathBuf },
     #[error("device {path:?} is in use by {}", describe_holder(*.holder))]
     InUse { path: PathBuf, holder: Option<u32> },
+    /// `holder` ends with the remedy.
+    #[error("device {name:?} is reserved by {holder}")]
+    Reserved { name: String, holder: String },
     #[error("device {path:?} has {actual_bytes} bytes, not {size_bytes}; lower its `size` or leave it out")]
     TooSmall { path: PathBuf, actual_bytes: u64, size_bytes: u64 },
     #[error("cannot {action} device {path:?}: {cause}; {}", remedy(.cause))]
@@ -38,6 +41,13 @@ pub enum OpenError {
     /// A PCIe controller or a remote namespace. The problem ends with its remedy.
     #[error("device {name:?}: {problem}")]
     Nvme { name: String, problem: String },
+}
+
+impl OpenError {
+    /// Whether the device has another owner.
+    pub fn is_in_use(&self) -> bool {
+        matches!(self, Self::InUse { .. } | Self::Reserved { .. })
+    }
 }
 
 fn describe_holder(holder: Option<u32>) -> String {

@@ -4,6 +4,7 @@
 //! has answered or can no longer do so.
 
 use std::collections::VecDeque;
+use std::error::Error;
 use std::io;
 use std::time::Instant;
 
@@ -206,7 +207,7 @@ impl Pieces {
         }
     }
 
-    pub fn fail_waiting(&mut self, cause: &'static str) {
+    pub fn fail_waiting(&mut self, cause: impl Into<Box<dyn Error + Send + Sync>> + Copy) {
         while let Some(piece) = self.waiting.pop_front() {
             self.end(piece, Some(io::Error::other(cause)));
         }

@@ -23,6 +23,8 @@ pub struct Namespace {
     pub id: u32,
     pub sector_bytes: u32,
     pub size_bytes: u64,
+    /// Its reservation capabilities.
+    pub rescap: u8,
 }
 
 impl Namespace {
@@ -43,7 +45,8 @@ impl Namespace {
             ));
         }
         let sector_bytes = 1 << format.lbads;
-        Ok(Self { id, sector_bytes, size_bytes: identity.nsze.get().saturating_mul(sector_bytes.into()) })
+        let size_bytes = identity.nsze.get().saturating_mul(sector_bytes.into());
+        Ok(Self { id, sector_bytes, size_bytes, rescap: identity.rescap })
     }
 }
 
@@ -148,6 +151,11 @@ impl Controller {
         self.queues_max
     }
 
+    /// The limit on each blocking step.
+    pub(super) fn timeout(&self) -> Duration {
+        self.settings.timeout
+    }
+
     pub fn identity(&self) -> &identify::Controller {
         &self.identity
     }
@@ -232,7 +240,10 @@ impl Controller {
     }
 }
 
-fn succeeded(what: &'static str, Response { status, result, .. }: Response) -> Result<u64, HostError> {
+pub(super) fn succeeded(
+    what: &'static str,
+    Response { status, result, .. }: Response,
+) -> Result<u64, HostError> {
     if status.is_success() { Ok(result) } else { Err(HostError::Refused { what, status }) }
 }
 

@@ -9,6 +9,7 @@ mod connection;
 mod controller;
 mod pair;
 mod receive;
+mod reservation;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,7 @@ pub use connection::Connection;
 pub use controller::{Controller, Namespace, discover};
 pub use pair::QueuePair;
 pub(crate) use pair::window;
+pub(crate) use reservation::{Holder, Reservations, Terms};
 
 use crate::device::Segment;
 use crate::wire::Status;

@@ -6,6 +6,7 @@ mod conformance;
 mod crash;
 mod devices;
 mod failing_disk;
+mod fencing;
 mod footprint;
 mod iscsi;
 mod limits;

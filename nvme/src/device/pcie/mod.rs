@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use self::keeper::{Keeper, Request};
 pub use self::sysfs::{Function, list};
-use super::{Device, OpenError, Queue};
+use super::{Device, Fence, OpenError, Queue};
 
 /// A controller's registers, and the memory that it can reach.
 trait Hardware: Send + Sync {
@@ -62,5 +62,9 @@ impl Device for PcieDevice {
 
     fn numa_node(&self) -> Option<u32> {
         self.numa_node
+    }
+
+    fn fence(&self) -> Fence {
+        Fence::VFIO
     }
 }

@@ -3,9 +3,11 @@
 //! Each controller is one *generation*. When any of its connections fails, all are ended, and the next
 //! generation begins only once the target has had time to finish or drop the old one's writes: one that
 //! arrived late could overwrite newer data.
+//!
+//! The keeper never takes a reservation. It looks whether the opening still holds it, with each Keep Alive and
+//! before each generation, and otherwise ends for good: someone else may have written meanwhile.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -13,61 +15,25 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crc_fast::{CrcAlgorithm, checksum};
 use crossbeam_queue::ArrayQueue;
-use rustix::net::sockopt::set_socket_linger;
-use rustix::net::{Shutdown, shutdown};
 
 use super::Timing;
-use crate::device::pieces::{Format, usable_bytes};
-use crate::host::{Connection, Controller, HostError, Settings};
+use super::claim::Claim;
+use super::session::{Offer, Session};
+use crate::device::Fenced;
+use crate::device::pieces::usable_bytes;
+use crate::host::{Connection, HostError, Settings};
 
-const QUEUES_MAX: u16 = 128;
-const DEPTH_MAX: u16 = 127;
 const REQUESTS_MAX: usize = 1024;
 /// A question about the size gets the last known answer after this long.
 const MEASURE_WAIT: Duration = Duration::from_secs(1);
 
-/// What must be the same after a reconnection.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Offer {
-    pub format: Format,
-    pub depth: u16,
-    /// A digest of the namespace's unique identifiers, or else of where it is.
-    pub identity: u64,
-}
-
-pub struct Session {
-    controller: Controller,
-    pub offer: Offer,
-    size_bytes: u64,
-    /// A duplicate of each lane's socket, by which it is ended.
-    sockets: Vec<OwnedFd>,
-}
-
-impl Session {
-    pub fn connect(settings: &Settings, nsid: u32) -> Result<Self, HostError> {
-        let mut controller = Controller::connect(settings, QUEUES_MAX)?;
-        let namespace = controller.namespace(nsid)?;
-        let mut names = controller.namespace_descriptors(nsid)?.to_vec();
-        if names.iter().all(|&byte| byte == 0) {
-            names = format!("{} {} {nsid}", settings.address, settings.subsystem).into();
-        }
-        let format = Format::new(namespace, controller.identity(), controller.transfer_max_bytes());
-        let offer = Offer {
-            format: Format { writes_through: true, ..format },
-            depth: controller.depth_max().min(DEPTH_MAX),
-            identity: checksum(CrcAlgorithm::Crc64Nvme, &names),
-        };
-        Ok(Self { controller, offer, size_bytes: usable_bytes(namespace), sockets: Vec::new() })
-    }
-}
-
-impl Drop for Session {
-    fn drop(&mut self) {
-        // This wakes each queue that waits for an answer. It fails only if the socket has ended already.
-        self.sockets.iter().for_each(|socket| _ = shutdown(socket, Shutdown::Both));
-    }
+/// What an opening holds.
+pub struct Tenure {
+    pub claim: Claim,
+    /// The node that it was seized from may believe until then that it holds the reservation. Were that
+    /// released sooner, nothing would stop that node's writes, so an earlier close leaves it standing.
+    pub release_after: Instant,
 }
 
 pub struct Link {
@@ -85,10 +51,18 @@ pub struct Published {
     pub generation: AtomicU64,
     /// The target has been away for too long to wait for.
     pub is_down: AtomicBool,
+    /// The reservation is lost. This is final.
+    pub is_fenced: AtomicBool,
     /// How many lanes have ever been used, and so get a connection.
     pub lanes_used: AtomicU64,
     pub lanes: Box<[Lane]>,
     size_bytes: AtomicU64,
+}
+
+impl Published {
+    pub fn is_fenced(&self) -> bool {
+        self.is_fenced.load(Ordering::Acquire)
+    }
 }
 
 pub enum Request {
@@ -114,18 +88,21 @@ impl Keeper {
         settings: Settings,
         timing: Timing,
         session: Session,
+        tenure: Tenure,
         lock: UnixDatagram,
     ) -> io::Result<Arc<Self>> {
         let lane = |_| Lane { is_taken: false.into(), link: ArrayQueue::new(1) };
         let published = Arc::new(Published {
             generation: 0.into(),
             is_down: false.into(),
+            is_fenced: false.into(),
             lanes_used: 0.into(),
-            lanes: (0..session.controller.queues_max().min(QUEUES_MAX)).map(lane).collect(),
+            lanes: (0..session.lanes_max()).map(lane).collect(),
             size_bytes: session.size_bytes.into(),
         });
         let (offer, (requests, inbox)) = (session.offer, mpsc::sync_channel(REQUESTS_MAX));
-        let state = State { name: name.into(), settings, timing, offer, published: published.clone(), inbox };
+        let state =
+            State { name: name.into(), settings, timing, offer, tenure, published: published.clone(), inbox };
         let thread =
             Some(thread::Builder::new().name("remote-admin".into()).spawn(move || state.run(session))?);
         Ok(Arc::new(Self { offer, timing, published, requests, thread, _lock: lock }))
@@ -157,41 +134,67 @@ struct State {
     settings: Settings,
     timing: Timing,
     offer: Offer,
+    tenure: Tenure,
     published: Arc<Published>,
     inbox: Receiver<Request>,
 }
 
 impl State {
-    fn run(self, mut session: Session) {
+    fn run(self, session: Session) {
+        self.keep_connected(session);
+        if self.published.is_fenced() {
+            tracing::error!(device = self.name, "{Fenced}");
+        }
+    }
+
+    /// Until the keeper is stopped or fenced.
+    fn keep_connected(&self, mut session: Session) -> Option<()> {
         while let Err(error) = self.serve(&mut session) {
-            tracing::warn!(device = self.name, "reconnecting: {error}");
             self.published.generation.fetch_add(1, Ordering::AcqRel);
             drop(session);
-            let Some(next) = self.reconnect(&error) else { return };
+            if self.published.is_fenced() {
+                return None;
+            }
+            tracing::warn!(device = self.name, "reconnecting: {error}");
+            session = self.reconnect(&error)?;
             tracing::info!(device = self.name, "connected again");
-            session = next;
         }
+        let reservations = session.reservations.as_mut()?;
+        if Instant::now() >= self.tenure.release_after
+            && let Err(error) = reservations.unregister(self.tenure.claim.key)
+        {
+            tracing::warn!(device = self.name, "cannot release the reservation: {error}");
+        }
+        Some(())
     }
 
     fn connect_lanes(&self, session: &mut Session) -> Result<(), HostError> {
         let generation = self.published.generation.load(Ordering::Acquire);
         let used = self.published.lanes_used.load(Ordering::Acquire) as usize;
-        for lane in &self.published.lanes[session.sockets.len()..used] {
-            session.controller.poll(Instant::now())?;
-            let connection = session.controller.open_queue(self.offer.depth)?;
-            // What is unsent when the connection is dropped, or the process dies, must not arrive later.
-            set_socket_linger(&connection, Some(Duration::ZERO)).map_err(io::Error::from)?;
-            session.sockets.push(connection.as_fd().try_clone_to_owned()?);
-            lane.link.force_push(Link { connection, generation });
+        for lane in &self.published.lanes[session.lanes_connected()..used] {
+            lane.link.force_push(Link { connection: session.connect_lane()?, generation });
         }
         Ok(())
+    }
+
+    fn confirm_reservation(&self, session: &mut Session) -> Result<(), HostError> {
+        let Some(reservations) = &mut session.reservations else { return Ok(()) };
+        if reservations.holder()?.is_some_and(|holder| self.tenure.claim.is(holder)) {
+            return Ok(());
+        }
+        self.published.is_fenced.store(true, Ordering::Release);
+        Err(HostError::Closed)
     }
 
     /// Runs until the keeper is stopped or the controller is lost.
     fn serve(&self, session: &mut Session) -> Result<(), HostError> {
         loop {
             self.connect_lanes(session)?;
-            session.controller.poll(Instant::now())?;
+            if Instant::now() >= session.controller.deadline() {
+                // This comes first, so that no controller is kept alive without the reservation.
+                self.confirm_reservation(session)?;
+                session.controller.poll(Instant::now())?;
+            }
             match self
                 .inbox
                 .recv_timeout(session.controller.deadline().saturating_duration_since(Instant::now()))
@@ -211,7 +214,7 @@ impl State {
         }
     }
 
-    /// `None` if the keeper is stopped first.
+    /// `None` if the keeper is stopped or fenced first.
     fn reconnect(&self, loss: &HostError) -> Option<Session> {
         let lost_at = Instant::now();
         let has_hung_up = match loss {
@@ -230,6 +233,7 @@ impl State {
                     self.published.is_down.store(false, Ordering::Release);
                     return Some(session);
                 }
+                Err(_) if self.published.is_fenced() => return None,
                 Err(error) => {
                     self.published.generation.fetch_add(1, Ordering::AcqRel);
                     if lost_at.elapsed() >= self.timing.outage
@@ -253,6 +257,7 @@ impl State {
                     .into(),
             ));
         }
+        self.confirm_reservation(&mut session)?;
         self.connect_lanes(&mut session)?;
         Ok(session)
     }

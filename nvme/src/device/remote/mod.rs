@@ -6,11 +6,14 @@
 //! A target that comes back may have lost its volatile cache, and with it writes that hosts were told are
 //! done. So every write forces unit access, and that cache never holds the only copy of anything.
 
+mod claim;
 mod keeper;
 mod queue;
+mod session;
 #[cfg(test)]
 mod tests;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::SocketAddr;
 use std::os::linux::net::SocketAddrExt;
@@ -18,11 +21,11 @@ use std::os::unix::net::{self as unix, UnixDatagram};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crc_fast::{CrcAlgorithm, checksum};
-
-use self::keeper::{Keeper, Session};
+use self::claim::{Claim, Outcome};
+use self::keeper::{Keeper, Tenure};
+use self::session::Session;
 use super::open::{LOCK_RETRY, LOCK_WAIT};
-use super::{Device, OpenError, Queue};
+use super::{Device, Fence, OpenError, Queue};
 use crate::host::Settings;
 
 #[derive(Clone, Copy)]
@@ -45,41 +48,73 @@ const TIMING: Timing = Timing {
 
 struct RemoteDevice(Arc<Keeper>);
 
-/// Connects as the host `host_name`, and locks the namespace against this machine's other processes.
-/// `name` is for messages.
-pub fn open_remote(
-    name: &str,
-    address: SocketAddr,
-    subsystem: &str,
-    namespace: u32,
-    host_name: &str,
-) -> Result<Arc<dyn Device>, OpenError> {
-    // A target expects one name to come with one identifier.
-    let halves = [CrcAlgorithm::Crc64Nvme, CrcAlgorithm::Crc64Xz]
-        .map(|kind| checksum(kind, host_name.as_bytes()).to_be_bytes());
-    let settings = Settings {
-        host_name: host_name.into(),
-        ..Settings::new(address, subsystem, zerocopy::transmute!(halves))
-    };
-    open_with(name, settings, namespace, TIMING)
+/// A namespace of another target, and who asks for it.
+#[derive(Clone, Copy, Debug)]
+pub struct Remote<'a> {
+    /// For messages.
+    pub name: &'a str,
+    pub address: SocketAddr,
+    pub subsystem: &'a str,
+    pub namespace: u32,
+    /// The NQN that the target admits. Nodes may share one.
+    pub host: &'a str,
+    /// This node's name, which no other node that reaches the namespace may have.
+    pub node: &'a str,
 }
 
-fn open_with(
-    name: &str,
-    settings: Settings,
-    namespace: u32,
-    timing: Timing,
-) -> Result<Arc<dyn Device>, OpenError> {
-    let unusable = |problem| OpenError::Nvme { name: name.into(), problem };
-    let settings = Settings { keep_alive: timing.keep_alive, ..settings };
-    let session = Session::connect(&settings, namespace).map_err(|error| unusable(error.to_string()))?;
-    let lock = lock(name, session.offer.identity)?;
-    // The last owner may have died a moment ago.
-    std::thread::sleep(timing.settle);
-    let keeper = Keeper::start(name, settings, timing, session, lock);
-    let keeper =
-        keeper.map_err(|error| unusable(format!("cannot start a thread: {error}; raise `ulimit -u`")))?;
-    Ok(Arc::new(RemoteDevice(keeper)))
+impl Remote<'_> {
+    /// Connects, and reserves the namespace if it can be. One that another node has reserved is refused,
+    /// or with `seize` taken from it. Without reservations, only this machine's processes are locked out.
+    pub fn open(&self, seize: bool) -> Result<Arc<dyn Device>, OpenError> {
+        self.open_with(seize, TIMING)
+    }
+
+    /// The fence that an opening would have. This disturbs no owner.
+    pub fn probe(&self) -> Result<Fence, OpenError> {
+        self.connect(TIMING).map(|(.., session)| session.offer.fence())
+    }
+
+    fn unusable(&self, problem: impl ToString) -> OpenError {
+        OpenError::Nvme { name: self.name.into(), problem: problem.to_string() }
+    }
+
+    fn connect(&self, timing: Timing) -> Result<(Claim, Settings, Session), OpenError> {
+        let claim = Claim::new(self.node, RandomState::new().hash_one(self.node) as u32);
+        let settings = Settings {
+            host_name: self.host.into(),
+            keep_alive: timing.keep_alive,
+            ..Settings::new(self.address, self.subsystem, claim.host_id)
+        };
+        let session = Session::connect(&settings, self.namespace).map_err(|error| self.unusable(error))?;
+        Ok((claim, settings, session))
+    }
+
+    fn open_with(&self, seize: bool, timing: Timing) -> Result<Arc<dyn Device>, OpenError> {
+        let (claim, settings, mut session) = self.connect(timing)?;
+        // A reservation binds other nodes, and must be open to seizing from one that is paused on this machine.
+        let sharers = session.offer.terms.map_or(0, |_| claim.node_digest());
+        let lock = lock(self.name, session.offer.identity ^ u64::from(sharers))?;
+        // By then a former holder has seen that it lost the reservation, or the target has given it up.
+        let (notice, mut release_after) = (timing.keep_alive * 2, Instant::now());
+        match &mut session.reservations {
+            // The last owner may have died a moment ago.
+            None => std::thread::sleep(timing.settle),
+            Some(reservations) => match claim.take(&mut session.controller, reservations, seize, notice) {
+                Ok(Outcome::Taken) => {}
+                Ok(Outcome::Seized) => release_after = Instant::now() + notice,
+                Ok(Outcome::Refused(holder)) => {
+                    return Err(OpenError::Reserved { name: self.name.into(), holder });
+                }
+                Err(error) => return Err(self.unusable(error)),
+            },
+        }
+        let keeper =
+            Keeper::start(self.name, settings, timing, session, Tenure { claim, release_after }, lock)
+                .map_err(|error| {
+                    self.unusable(format!("cannot start a thread: {error}; raise `ulimit -u`"))
+                })?;
+        Ok(Arc::new(RemoteDevice(keeper)))
+    }
 }
 
 /// An abstract socket's name has one holder at a time, needs no folder, and is freed when that holder dies.
@@ -107,5 +142,13 @@ impl Device for RemoteDevice {
 
     fn queue(&self) -> io::Result<Box<dyn Queue>> {
         Ok(Box::new(queue::RemoteQueue::new(self.0.clone())?))
+    }
+
+    fn fence(&self) -> Fence {
+        self.0.offer.fence()
+    }
+
+    fn is_fenced(&self) -> bool {
+        self.0.published.is_fenced()
     }
 }

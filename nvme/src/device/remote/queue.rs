@@ -11,8 +11,9 @@ use zerocopy::IntoBytes;
 
 use super::keeper::{Keeper, Link, Request};
 use crate::device::pieces::{Payload, Pieces};
-use crate::device::{Command, Completion, Queue, Segment};
+use crate::device::{Command, Completion, Fenced, Queue, Segment};
 use crate::host::{Data, HostError, Response};
+use crate::wire::Status;
 use crate::wire::command::DatasetRange;
 
 /// How often a busy queue looks at its commands' ages.
@@ -102,6 +103,10 @@ impl RemoteQueue {
             connection.receive(&mut self.responses)?;
         }
         for Response { tag, status, .. } in self.responses.drain(..) {
+            if matches!(status, Status::RESERVATION_CONFLICT | Status::ABORTED_BY_PREEMPT) {
+                self.keeper.published.is_fenced.store(true, Ordering::Release);
+                return Err(HostError::Refused { what: "a command", status });
+            }
             self.pieces.answer(tag as u16, status);
         }
         while let Some((command, payload)) = self.pieces.launch(now) {
@@ -143,14 +148,17 @@ impl Queue for RemoteQueue {
     }
 
     fn poll(&mut self, now: Instant, done: &mut Vec<Completion>) {
-        if !self.pieces.is_empty() {
+        if !self.pieces.is_empty() && !self.keeper.published.is_fenced() {
             self.follow_keeper();
             if let Err(error) = self.exchange(now) {
                 self.lose(error);
             }
-            if self.link.is_none() && self.keeper.published.is_down.load(Ordering::Acquire) {
-                self.pieces.fail_waiting("the target cannot be reached");
-            }
+        }
+        if self.keeper.published.is_fenced() {
+            self.lose(HostError::Closed);
+            self.pieces.fail_waiting(Fenced);
+        } else if self.link.is_none() && self.keeper.published.is_down.load(Ordering::Acquire) {
+            self.pieces.fail_waiting("the target cannot be reached");
         }
         self.pieces.collect(done);
         self.due = (!self.pieces.is_empty())

@@ -104,7 +104,18 @@ impl Target {
     }
 
     fn open(&self, timing: Timing) -> Result<Arc<dyn Device>, OpenError> {
-        open_with("model", Settings::new(self.address, "nqn.model", [1; 16]), 1, timing)
+        self.remote().open_with(false, timing)
+    }
+
+    fn remote(&self) -> Remote<'static> {
+        Remote {
+            name: "model",
+            address: self.address,
+            subsystem: "nqn.model",
+            namespace: 1,
+            host: "nqn.h",
+            node: "n",
+        }
     }
 
     fn serve(&self, mut socket: TcpStream) -> io::Result<()> {
@@ -218,11 +229,14 @@ fn commands_fail_while_the_target_is_away_or_is_another_and_work_once_it_is_back
 }
 
 #[test]
-fn a_namespace_is_locked_by_whichever_address_for_as_long_as_a_queue_lasts() {
+fn a_namespace_without_reservations_is_locked_by_whichever_address_for_as_long_as_a_queue_lasts() {
     let (target, other_way) = (Target::start(), Target::start());
     other_way.state().identity = target.state().identity;
     let queue = target.open(QUICK).unwrap().queue().unwrap();
     assert!(matches!(other_way.open(QUICK), Err(OpenError::InUse { .. })));
+    let seizer = Remote { node: "other", ..other_way.remote() };
+    assert_eq!(seizer.probe().unwrap().kind, device::FenceKind::None);
+    assert!(matches!(seizer.open(true), Err(OpenError::InUse { .. })));
     drop(queue);
     other_way.open(QUICK).unwrap();
 }
