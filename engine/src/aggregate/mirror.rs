@@ -5,13 +5,14 @@ use std::path::PathBuf;
 
 use spillway_config::{self as config, Backing, format_size};
 use spillway_nvme::device::OpenError;
+use uuid::Uuid;
 
 use super::drive::Contents;
 use super::label::Redundancy;
 use super::{Access, Aggregate, Drive, Label, SLAB_BYTES, new_uuid};
 use crate::Error;
 use crate::catalog::AggregateRecord;
-use crate::store::Legs;
+use crate::store::{self, Legs};
 
 /// Opens an aggregate's devices, or those that have replaced them.
 pub fn open_drives(
@@ -40,8 +41,9 @@ pub fn open_drives(
     wanted.devices.iter().map(open).collect()
 }
 
-/// A device that was replaced cannot know it, so without a present member only the catalog can tell.
-pub(super) fn refuse_former_devices(
+/// A device that was replaced or has missed writes cannot know it, so without a good one only the catalog
+/// can tell. This precedes every write: the label of such a device must never become the newest.
+pub(super) fn refuse_old_devices(
     known: &AggregateRecord,
     drives: &[Drive],
     contents: &[Contents],
@@ -50,11 +52,18 @@ pub(super) fn refuse_former_devices(
         Contents::Label { device, .. } => Some((drive, device)),
         _ => None,
     });
-    if known.devices.is_empty() || labelled.clone().any(|(_, device)| known.devices.contains(device)) {
-        return Ok(());
+    let leg = |(_, device): (_, &Uuid)| known.devices.iter().position(|member| member == device);
+    let members: Legs = labelled.clone().filter_map(leg).collect();
+    let Some((drive, _)) = labelled.next().filter(|_| !known.devices.is_empty()) else { return Ok(()) };
+    if members.is_empty() {
+        return Err(
+            drive.error("has been replaced, so its data is old; attach a device that was in use last")
+        );
     }
-    labelled.next().map_or(Ok(()), |(drive, _)| {
-        Err(drive.error("has been replaced, so its data is old; attach a device that was in use last"))
+    let is_lacking = |id| known.stale.get(id).is_some_and(|&stale| members.without(stale).is_empty());
+    known.volumes.iter().find(|(_, id)| is_lacking(id)).map_or(Ok(()), |(volume, _)| {
+        let problem = format!("cannot be opened: {}", store::OpenError::NoWholeLeg);
+        Err(Error::Volume { volume: volume.clone(), problem })
     })
 }
 

@@ -71,7 +71,7 @@ impl Aggregate {
             )));
         }
         if let Some(known) = known.filter(|_| !is_other) {
-            mirror::refuse_former_devices(known, &drives, &contents)?;
+            mirror::refuse_old_devices(known, &drives, &contents)?;
         }
         let label = found.unwrap_or_else(|| Label {
             generation: 0,

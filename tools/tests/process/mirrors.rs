@@ -150,6 +150,33 @@ fn a_stale_file_alone_is_not_served() {
 }
 
 #[test]
+fn starts_that_are_refused_do_not_make_a_stale_files_label_the_newest() {
+    let mut node =
+        Node::serving(&MIRROR.replace("128MiB", "256MiB").replace("[v0]", "[{ name: v0, size: 64MiB }]"));
+    node.stop();
+    fs::rename(node.path("a.img"), node.path("stale.img")).unwrap();
+    fs::create_dir(node.path("a.img")).unwrap();
+    node.start();
+    node.run("volume grow v0 --size 192MiB").succeeds();
+    let size = |node: &Node| node.json("status")["volumes"][0]["size_bytes"].as_u64().unwrap();
+    let grown = size(&node);
+    node.stop();
+
+    fs::remove_dir(node.path("a.img")).unwrap();
+    fs::rename(node.path("stale.img"), node.path("a.img")).unwrap();
+    fs::rename(node.path("b.img"), node.path("good.img")).unwrap();
+    for _ in 0..4 {
+        node.run("serve").fails_with(&["v0", "in use last"]);
+        _ = fs::remove_file(node.path("b.img"));
+    }
+    fs::rename(node.path("good.img"), node.path("b.img")).unwrap();
+    node.start();
+    assert_eq!(size(&node), grown);
+    wait_until_whole(&node);
+    node.stop_and_check();
+}
+
+#[test]
 fn a_rebuild_copies_only_what_is_in_use_and_resumes_after_a_kill() {
     let mut node = Node::serving(MIRROR);
     write_cold_data(&node, 8 * MIB);
