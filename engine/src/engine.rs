@@ -73,7 +73,7 @@ impl Engine {
     pub fn open(config: &Config, force: bool) -> Result<Self, Error> {
         let mut random = random()?;
         let catalog = Catalog::load(Arc::new(LocalRecords::new(&config.state_dir)), new_uuid(&mut random))?;
-        let access = Access { node: &config.node, create: true, seize: false };
+        let access = Access { node: &config.node, create: true, seize: false, wait: true };
         let open =
             |wanted: &config::Aggregate| open_drives(wanted, catalog.aggregates.get(&wanted.name), access);
         let drives = config.aggregates.iter().map(open).collect::<Result<_, _>>()?;

@@ -52,14 +52,16 @@ pub struct Access<'a> {
     pub create: bool,
     /// A reservation that another node holds is taken from it. A lock never is.
     pub seize: bool,
+    /// A file or block device that is locked gets a moment for a dead owner's writes to end.
+    pub wait: bool,
 }
 
 /// The fence that a device has once it is open. This takes no lock and disturbs no owner, but may block on a target.
 pub fn probe_fence(config: &config::Device, node: &str) -> Result<Fence, Error> {
     Ok(match &config.backing {
-        Backing::Memory { .. } => Fence::MEMORY,
-        Backing::Path { .. } => Fence::FILE,
-        Backing::Pci { .. } => Fence::VFIO,
+        Backing::Memory { .. } => Fence::of_memory(),
+        Backing::Path { path, .. } => Fence::of_path(path),
+        Backing::Pci { address, .. } => Fence::of_pci(address),
         &Backing::NvmeTcp { address, ref subsystem, namespace, ref host } => {
             Remote { name: &config.backing.name(), address, subsystem, namespace, host, node }.probe()?
         }
@@ -109,7 +111,10 @@ impl Drive {
     }
 
     /// Locks the device. An existing file is left as it is until [`Self::extend_to`].
-    pub fn open(config: &config::Device, Access { node, create, seize }: Access) -> Result<Self, Error> {
+    pub fn open(
+        config: &config::Device,
+        Access { node, create, seize, wait }: Access,
+    ) -> Result<Self, Error> {
         let mut drive;
         let name = config.backing.name();
         match &config.backing {
@@ -119,7 +124,8 @@ impl Drive {
             }
             Backing::Path { path, size_bytes } => {
                 let create = create && !path.exists();
-                let opened = device::open_path(path, *size_bytes, create)?;
+                let open = if wait { device::open_path } else { device::try_open_path };
+                let opened = open(path, *size_bytes, create)?;
                 drive = Self::new(name, opened.device.clone());
                 drive.provisional = (create && opened.created).then(|| path.as_path().into());
                 drive.file = Some((opened, *size_bytes));

@@ -139,7 +139,7 @@ impl Aggregate {
         }
         let backing = Backing::Path { size_bytes: (!path.exists()).then_some(size_bytes), path };
         let (max_iops, max_bandwidth) = self.drives[leg].caps;
-        let access = Access { node: &self.label.owner, create: true, seize: false };
+        let access = Access { node: &self.label.owner, create: true, seize: false, wait: true };
         match Drive::open(&config::Device { backing, max_iops, max_bandwidth }, access) {
             Err(Error::Open(OpenError::InUse { .. })) if is_own => Ok(None),
             opened => opened.map(Some),

@@ -24,7 +24,7 @@ use crate::volume::{Member, Volume};
 
 /// The configured aggregates that outlive the process.
 fn inspect(config: &Config, catalog: Option<&Catalog>) -> Result<Vec<Aggregate>, Error> {
-    let access = Access { node: &config.node, create: false, seize: false };
+    let access = Access { node: &config.node, create: false, seize: false, wait: true };
     let mut aggregates = Vec::new();
     for wanted in &config.aggregates {
         if wanted.devices.iter().any(|device| matches!(device.backing, Backing::Memory { .. })) {

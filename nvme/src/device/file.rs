@@ -8,7 +8,7 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Once};
 
-use rustix::fs::{SeekFrom, seek};
+use rustix::fs::{FlockOperation, SeekFrom, flock, seek};
 use rustix::io::Errno;
 
 use super::held::{Held, Slot};
@@ -45,6 +45,14 @@ pub struct LockedFile {
     pub has_lost_writes: AtomicBool,
 }
 
+impl Drop for LockedFile {
+    /// Every queue has drained by now, but the kernel keeps the file, and so its lock, while it tears a ring down.
+    fn drop(&mut self) {
+        // At worst the lock lasts until then.
+        _ = flock(&self.file, FlockOperation::Unlock);
+    }
+}
+
 impl LockedFile {
     /// Takes in the result of one system call for a command. `None` means that the rest must be issued again.
     pub fn conclude(&self, held: &mut Held, slot: Slot, result: Result<usize, Errno>) -> Option<Completion> {
@@ -77,6 +85,7 @@ pub struct FileDevice {
     pub backend: Backend,
     pub size_max_bytes: u64,
     pub numa_node: Option<u32>,
+    pub fence: Fence,
 }
 
 impl Device for FileDevice {
@@ -100,7 +109,7 @@ impl Device for FileDevice {
     }
 
     fn fence(&self) -> Fence {
-        Fence::FILE
+        self.fence.clone()
     }
 }
 

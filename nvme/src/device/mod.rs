@@ -23,7 +23,7 @@ pub use cap::{Caps, capped};
 pub use fence::{Fence, FenceKind, Fenced};
 pub use file::Backend;
 pub use memory::memory;
-pub use open::{OpenError, Opened, open_path, open_path_with};
+pub use open::{OpenError, Opened, open_path, open_path_with, try_open_path};
 pub use remote::Remote;
 
 /// Commands that one queue holds at once. The caller keeps to it.
@@ -42,7 +42,7 @@ pub trait Device: Send + Sync {
         None
     }
     fn fence(&self) -> Fence {
-        Fence::MEMORY
+        Fence::of_memory()
     }
     /// Whether its reservation is known to be lost, so that every command fails with [`Fenced`]. Never blocks.
     fn is_fenced(&self) -> bool {

@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 use rustix::fs::{FlockOperation, OFlags, SeekFrom, fcntl_setfl, flock, major, minor, seek};
 use rustix::io::Errno;
 
-use super::Device;
 use super::file::{Backend, FileDevice, LockedFile};
+use super::{Device, Fence};
 use crate::buffer::PAGE_BYTES;
 
 /// Long enough for a killed owner's writes in flight to end.
@@ -109,12 +109,27 @@ pub fn open_path(path: &Path, size_bytes: Option<u64>, create: bool) -> Result<O
     open_path_with(path, size_bytes, create, Backend::from_environment())
 }
 
+/// [`open_path`] that does not wait for a lock that is held.
+pub fn try_open_path(path: &Path, size_bytes: Option<u64>, create: bool) -> Result<Opened, OpenError> {
+    open_within(path, size_bytes, create, Backend::from_environment(), Duration::ZERO)
+}
+
 /// [`open_path`] with a choice of back end.
 pub fn open_path_with(
     path: &Path,
     size_bytes: Option<u64>,
     create: bool,
     backend: Backend,
+) -> Result<Opened, OpenError> {
+    open_within(path, size_bytes, create, backend, LOCK_WAIT)
+}
+
+fn open_within(
+    path: &Path,
+    size_bytes: Option<u64>,
+    create: bool,
+    backend: Backend,
+    wait: Duration,
 ) -> Result<Opened, OpenError> {
     let metadata = match fs::metadata(path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => create_empty(path, size_bytes, create)?,
@@ -124,7 +139,7 @@ pub fn open_path_with(
     if !is_block && !metadata.is_file() {
         return Err(OpenError::WrongKind { path: path.into() });
     }
-    let file = lock(path, &metadata)?;
+    let file = lock(path, &metadata, wait)?;
     let created = !is_block && file.metadata().map_err(failed(path, "measure"))?.len() == 0;
     let is_direct = go_direct(&file);
     if !is_direct {
@@ -138,6 +153,7 @@ pub fn open_path_with(
         backend,
         size_max_bytes: size_bytes.filter(|_| is_block).unwrap_or(u64::MAX),
         numa_node: numa_node(if is_block { metadata.rdev() } else { metadata.dev() }),
+        fence: Fence::of_file(&metadata),
     });
     let opened = Opened { device, created, path: path.into(), locked };
     if let Some(size_bytes) = size_bytes.filter(|_| create || is_block) {
@@ -159,9 +175,9 @@ fn create_empty(path: &Path, size_bytes: Option<u64>, create: bool) -> Result<Me
     file.and_then(|file| file.metadata()).map_err(failed(path, "create"))
 }
 
-fn lock(path: &Path, metadata: &Metadata) -> Result<File, OpenError> {
+fn lock(path: &Path, metadata: &Metadata, wait: Duration) -> Result<File, OpenError> {
     let exclusive = if metadata.is_file() { 0 } else { libc::O_EXCL };
-    let deadline = Instant::now() + LOCK_WAIT;
+    let deadline = Instant::now() + wait;
     loop {
         match OpenOptions::new().read(true).write(true).custom_flags(exclusive).open(path) {
             Ok(file) => match flock(&file, FlockOperation::NonBlockingLockExclusive) {

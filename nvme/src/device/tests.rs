@@ -216,3 +216,19 @@ fn an_idle_capped_device_saves_up_only_a_few_milliseconds() {
     saturate(&device, start, 10_000, &[(100, 4096)]);
     assert_eq!(saturate(&device, start + Duration::from_secs(5), 0, &[(100, 4096)]), [40]);
 }
+
+#[test]
+fn a_files_lock_has_the_scope_of_that_file_and_is_free_as_soon_as_its_last_user_has_gone() {
+    let folder = tempfile::tempdir().unwrap();
+    let [path, link, other] = ["a", "link", "b"].map(|name| folder.path().join(name));
+    assert_eq!(Fence::of_path(&path).kind, FenceKind::None);
+    let fence = open_path(&path, Some(SIZE_BYTES), true).unwrap().device.fence();
+    fs::hard_link(&path, &link).and_then(|()| fs::write(&other, "")).unwrap();
+    assert_eq!((fence.kind, &fence), (FenceKind::Lock, &Fence::of_path(&link)));
+    assert_ne!(fence.scope, Fence::of_path(&other).scope);
+    for _ in 0..20 {
+        let mut queue = try_open_path(&path, None, false).unwrap().device.queue().unwrap();
+        run_all(&mut *queue, &[Command::Flush]);
+        assert!(try_open_path(&link, None, false).is_err_and(|error| error.is_in_use()));
+    }
+}

@@ -16,7 +16,6 @@ use crate::wire::identify::oncs;
 const REGISTRANTS_MAX: usize = 511;
 /// In `rescap`, whose other bits are those of the reservation types.
 const CAN_PERSIST: u8 = 1;
-const WRITE_EXCLUSIVE: u8 = 1;
 const EXCLUSIVE_ACCESS: u8 = 2;
 /// Actions, in dword 10.
 const REGISTER: u32 = 0;
@@ -28,24 +27,18 @@ const PERSIST_THROUGH_POWER_LOSS: u32 = 3 << 30;
 const EXTENDED_REPORT: u32 = 1;
 const HOLDS_RESERVATION: u8 = 1;
 
-/// The strictest reservation with a single holder that a namespace offers.
+/// The terms on which a namespace offers Exclusive Access, which bars other hosts even from reading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Terms {
-    /// Other hosts cannot even read.
-    pub bars_reads: bool,
-    /// It outlasts a loss of the target's power.
+    /// The reservation outlasts a loss of the target's power.
     pub persists: bool,
 }
 
 impl Terms {
     pub fn of(controller: &Controller, namespace: Namespace) -> Option<Self> {
-        let offers = |kind: u8| namespace.rescap & 1 << kind != 0;
         let is_offered = controller.identity().oncs.get() & oncs::RESERVATIONS != 0
-            && (offers(EXCLUSIVE_ACCESS) || offers(WRITE_EXCLUSIVE));
-        is_offered.then(|| Self {
-            bars_reads: offers(EXCLUSIVE_ACCESS),
-            persists: namespace.rescap & CAN_PERSIST != 0,
-        })
+            && namespace.rescap & 1 << EXCLUSIVE_ACCESS != 0;
+        is_offered.then_some(Self { persists: namespace.rescap & CAN_PERSIST != 0 })
     }
 }
 
@@ -115,8 +108,7 @@ impl Reservations {
 
     /// With a `victim`'s key, returns once none of that holder's commands can take effect any more.
     pub fn acquire(&mut self, key: u64, victim: Option<u64>) -> Result<(), HostError> {
-        let kind = if self.terms.bars_reads { EXCLUSIVE_ACCESS } else { WRITE_EXCLUSIVE };
-        let cdw10 = u32::from(kind) << 8 | victim.map_or(ACQUIRE, |_| PREEMPT_AND_ABORT);
+        let cdw10 = u32::from(EXCLUSIVE_ACCESS) << 8 | victim.map_or(ACQUIRE, |_| PREEMPT_AND_ABORT);
         self.change("Reservation Acquire", io::RESERVATION_ACQUIRE, cdw10, key, victim.unwrap_or(0))
     }
 

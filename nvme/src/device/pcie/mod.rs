@@ -39,6 +39,7 @@ trait Hardware: Send + Sync {
 struct PcieDevice {
     keeper: Arc<Keeper>,
     numa_node: Option<u32>,
+    fence: Fence,
 }
 
 /// Takes the controller at a PCI address, which VFIO gives to one process at a time, and resets it.
@@ -48,7 +49,7 @@ pub fn open(name: &str, address: &str, namespace: u32) -> Result<Arc<dyn Device>
     let function = Function::find(address).map_err(unusable)?;
     let hardware = vfio::open(name, address, function.vfio_group().map_err(unusable)?)?;
     let keeper = Keeper::start(name, Arc::new(hardware), namespace).map_err(unusable)?;
-    Ok(Arc::new(PcieDevice { keeper, numa_node: function.numa_node }))
+    Ok(Arc::new(PcieDevice { keeper, numa_node: function.numa_node, fence: Fence::of_pci(address) }))
 }
 
 impl Device for PcieDevice {
@@ -65,6 +66,6 @@ impl Device for PcieDevice {
     }
 
     fn fence(&self) -> Fence {
-        Fence::VFIO
+        self.fence.clone()
     }
 }

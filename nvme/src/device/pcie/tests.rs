@@ -13,7 +13,11 @@ use crate::device::{Command, Completion, Segment};
 use crate::wire::Status;
 
 fn open_model(model: &Arc<Model>, namespace: u32) -> Result<PcieDevice, String> {
-    Ok(PcieDevice { keeper: Keeper::start("model", model.clone(), namespace)?, numa_node: None })
+    Ok(PcieDevice {
+        keeper: Keeper::start("model", model.clone(), namespace)?,
+        numa_node: None,
+        fence: Fence::of_pci("model"),
+    })
 }
 
 /// A queue that the controller has made, a page of ones, and a clock.

@@ -46,7 +46,10 @@ const TIMING: Timing = Timing {
     outage: Duration::from_secs(20),
 };
 
-struct RemoteDevice(Arc<Keeper>);
+struct RemoteDevice {
+    keeper: Arc<Keeper>,
+    fence: Fence,
+}
 
 /// A namespace of another target, and who asks for it.
 #[derive(Clone, Copy, Debug)]
@@ -71,7 +74,7 @@ impl Remote<'_> {
 
     /// The fence that an opening would have. This disturbs no owner.
     pub fn probe(&self) -> Result<Fence, OpenError> {
-        self.connect(TIMING).map(|(.., session)| session.offer.fence())
+        self.connect(TIMING).map(|(.., session)| session.offer.fence(self.subsystem))
     }
 
     fn unusable(&self, problem: impl ToString) -> OpenError {
@@ -113,7 +116,7 @@ impl Remote<'_> {
                 .map_err(|error| {
                     self.unusable(format!("cannot start a thread: {error}; raise `ulimit -u`"))
                 })?;
-        Ok(Arc::new(RemoteDevice(keeper)))
+        Ok(Arc::new(RemoteDevice { fence: keeper.offer.fence(self.subsystem), keeper }))
     }
 }
 
@@ -137,18 +140,18 @@ fn lock(name: &str, identity: u64) -> Result<UnixDatagram, OpenError> {
 
 impl Device for RemoteDevice {
     fn size_bytes(&self) -> io::Result<u64> {
-        Ok(self.0.measure())
+        Ok(self.keeper.measure())
     }
 
     fn queue(&self) -> io::Result<Box<dyn Queue>> {
-        Ok(Box::new(queue::RemoteQueue::new(self.0.clone())?))
+        Ok(Box::new(queue::RemoteQueue::new(self.keeper.clone())?))
     }
 
     fn fence(&self) -> Fence {
-        self.0.offer.fence()
+        self.fence.clone()
     }
 
     fn is_fenced(&self) -> bool {
-        self.0.published.is_fenced()
+        self.keeper.published.is_fenced()
     }
 }

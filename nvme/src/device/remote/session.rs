@@ -26,15 +26,16 @@ pub struct Offer {
 }
 
 impl Offer {
-    pub fn fence(&self) -> Fence {
+    pub fn fence(&self, subsystem: &str) -> Fence {
         let reason = match self.terms {
-            None => "its target offers no exclusive reservation",
-            Some(Terms { persists: true, .. }) => "it takes a reservation",
-            Some(Terms { persists: false, .. }) => {
+            None => return Fence::none("its target offers no Exclusive Access reservation"),
+            Some(Terms { persists: true }) => "it takes a reservation",
+            Some(Terms { persists: false }) => {
                 "it takes a reservation, which a restart of its target ends, and so fences the owner"
             }
         };
-        Fence { kind: self.terms.map_or(FenceKind::None, |_| FenceKind::Reservation), reason }
+        let scope = format!("{subsystem}:{}:{:016x}", self.format.nsid, self.identity);
+        Fence { kind: FenceKind::Reservation, reason, scope }
     }
 }
 
