@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Fault, Invalid, invalid};
+use crate::limits::Limits;
 use crate::names::{Hosts, parse_host, parse_hosts, parse_name, parse_reference};
 use crate::units::{parse_bool, parse_count, parse_size};
 use crate::value::{Fields, Unique, Value};
@@ -26,6 +27,8 @@ pub struct Lun {
     pub read_only: bool,
     /// The rebalancer leaves a pinned LUN where it is.
     pub pinned: bool,
+    #[serde(flatten)]
+    pub limits: Limits,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,8 +67,19 @@ pub(crate) fn read_luns(
     volumes: &[&str],
     stripe_sets: &[&str],
 ) -> Result<Vec<Lun>, Fault> {
-    const KEYS: &[&str] =
-        &["name", "id", "size", "volume", "stripe_set", "hosts", "sector_size", "read_only", "pinned"];
+    const KEYS: &[&str] = &[
+        "name",
+        "id",
+        "size",
+        "volume",
+        "stripe_set",
+        "hosts",
+        "sector_size",
+        "read_only",
+        "pinned",
+        "max_iops",
+        "max_bandwidth",
+    ];
     let mut names = Unique::new("LUN name", "rename one of the two");
     let mut ids = Unique::new("LUN id", "choose another, or leave it out to get the lowest free one");
     let read = |entry| {
@@ -82,6 +96,7 @@ pub(crate) fn read_luns(
             sector_bytes,
             read_only: fields.optional("read_only", parse_bool)?.unwrap_or(false),
             pinned: fields.optional("pinned", parse_bool)?.unwrap_or(false),
+            limits: Limits::read(&fields)?,
         })
     };
     entries.into_iter().map(read).collect()

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Invalid, invalid};
@@ -71,7 +72,7 @@ fn is_qualified(name: &str, prefix: &str) -> bool {
 }
 
 /// Who may see a LUN.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case", expecting = "hosts must be \"any\", \"loopback\" or a list of names")]
 pub enum Hosts {
     #[default]

@@ -1,5 +1,6 @@
 //! The `aggregates` and `stripe_sets` sections: devices, and the volumes on them.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::device::{Backing, Device, read_device};
@@ -40,7 +41,7 @@ pub struct StripeSet {
 }
 
 /// The order in which a LUN's stripes visit the volumes of its set.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Algorithm {
     RoundRobin,

@@ -12,9 +12,9 @@ use spillway_config::{self as config, Config, Poll};
 use crate::aggregate::{Access, new_uuid, open_drives};
 use crate::catalog::{Catalog, LocalRecords};
 use crate::control::explain::Explanation;
-use crate::control::status::{Moves, SnapshotStatus};
 use crate::control::{Control, Crew, Plan, Threads};
 use crate::reactor::{self, Door, Links, placement};
+use crate::status::{Moves, SnapshotStatus};
 use crate::{Error, Event, Frontend, LunUpdate, MoveSpec, Notes, Status, Table};
 
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
@@ -173,6 +173,11 @@ impl Engine {
     /// What the rebalancer saw in its last window, and what it did about it.
     pub fn explain(&self) -> Explanation {
         lock(&self.control).explain()
+    }
+
+    /// Takes the LUNs, the stripe sets and the rebalancing settings from `config`, as a start would.
+    pub fn reconfigure(&self, config: &Config) -> Result<(), Error> {
+        lock(&self.control).reconfigure(config)
     }
 
     /// Stops or lets the node start moves of its own. Those under way go on.

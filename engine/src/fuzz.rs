@@ -198,6 +198,7 @@ fn assignment(key: u64, snapshot: Option<Snapshot>) -> Assignment {
         snapshot,
         homes: vec![VolumeId(1)],
         pinned: false,
+        limits: Default::default(),
         epoch: key,
     });
     Assignment { lun: LunKey(key), holdings: layout.holdings(VolumeId(1)), room_blocks: 0 }

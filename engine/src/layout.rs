@@ -5,6 +5,7 @@ use std::fmt;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use spillway_config::Limits;
 
 use crate::job::{Share, VolumeId};
 use crate::stripe::{Lane, Rules};
@@ -41,6 +42,8 @@ pub struct Description {
     pub homes: Vec<VolumeId>,
     /// The rebalancer leaves the LUN alone.
     pub pinned: bool,
+    #[serde(default)]
+    pub limits: Limits,
     /// The catalog revision of the last change.
     pub epoch: u64,
 }

@@ -2,7 +2,8 @@
 
 use clap::{ArgGroup, Args, Subcommand};
 use spillway_config::{
-    Hosts, format_size, parse_bool, parse_hosts, parse_lun_id, parse_name, parse_sector_size, parse_size,
+    Hosts, format_size, parse_bandwidth_limit, parse_bool, parse_hosts, parse_iops_limit, parse_lun_id,
+    parse_name, parse_sector_size, parse_size,
 };
 use spillway_engine::LunUpdate;
 use spillway_engine::status::{LunStatus, PartStatus};
@@ -87,10 +88,22 @@ pub struct Create {
     /// Keep the rebalancer from moving it
     #[arg(long, alias = "pin")]
     pinned: bool,
+    #[command(flatten)]
+    limits: LimitOptions,
 }
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("change").required(true).multiple(true))]
+struct LimitOptions {
+    /// The most requests a second from all hosts together, or none
+    #[arg(long, value_name = "N", value_parser = parse_iops_limit)]
+    max_iops: Option<u64>,
+    /// The most bytes read and written a second, like 200MiB, or none
+    #[arg(long, value_name = "SIZE", value_parser = parse_bandwidth_limit)]
+    max_bandwidth: Option<u64>,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("change").args(["max_iops", "max_bandwidth"]).required(true).multiple(true))]
 pub struct Set {
     #[command(flatten)]
     lun: Named,
@@ -105,6 +118,8 @@ pub struct Set {
     #[arg(long, alias = "pin", group = "change", value_name = "BOOL", value_parser = parse_bool)]
     #[arg(num_args = 0..=1, default_missing_value = "true")]
     pinned: Option<bool>,
+    #[command(flatten)]
+    limits: LimitOptions,
 }
 
 impl Command {
@@ -127,8 +142,15 @@ impl Command {
                     format!("LUN {} now has {}", lun.name, format_size(lun.size_bytes))
                 })
             }
-            Self::Set(Set { lun, hosts, read_only, pinned }) => {
-                let update = LunUpdate { hosts, read_only, pinned, ..LunUpdate::default() };
+            Self::Set(Set {
+                lun,
+                hosts,
+                read_only,
+                pinned,
+                limits: LimitOptions { max_iops, max_bandwidth },
+            }) => {
+                let update =
+                    LunUpdate { hosts, read_only, pinned, max_iops, max_bandwidth, size_bytes: None };
                 output.print(&client.patch(&lun.path(), &update)?, describe)
             }
             Self::Move(moving) => moving.run(client, output),
@@ -154,8 +176,18 @@ impl Command {
 
 impl Create {
     fn request(self) -> NewLun {
-        let Self { lun: Named { name }, size, id, volume, stripe_set, hosts, sector_size, read_only, pinned } =
-            self;
+        let Self {
+            lun: Named { name },
+            size,
+            id,
+            volume,
+            stripe_set,
+            hosts,
+            sector_size,
+            read_only,
+            pinned,
+            limits,
+        } = self;
         NewLun {
             name,
             size_bytes: size,
@@ -166,6 +198,8 @@ impl Create {
             sector_bytes: sector_size,
             read_only,
             pinned,
+            max_iops: limits.max_iops,
+            max_bandwidth: limits.max_bandwidth,
         }
     }
 }
@@ -213,6 +247,7 @@ fn describe(lun: &LunStatus) -> String {
         ("used", format_size(lun.used_bytes)),
         ("mode", access(lun)),
         ("hosts", lun.hosts.to_string()),
+        ("limits", lun.limits.to_string()),
     ];
     facts.extend((!lun.snapshots.is_empty()).then(|| ("snapshots", lun.snapshots.join(", "))));
     facts.extend(lun.stripe_set.iter().map(|set| {

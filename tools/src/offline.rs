@@ -16,7 +16,7 @@ const UNSOUND: &str = "the node is not sound; copy its devices and state folder 
 pub fn check(location: &Location, output: Output) -> Outcome {
     let config = location.last_served()?;
     let _stopped = StateLock::existing(&config.state_dir)?;
-    let report = spillway_engine::check(&config)?;
+    let report = spillway_engine::check(&config, &|_| ())?;
     output.print(&report, describe_check)?;
     if report.sound { Ok(()) } else { Err(Reported(UNSOUND.into()).into()) }
 }

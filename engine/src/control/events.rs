@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::time::SystemTime;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 const EVENTS_MAX: usize = 2000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum EventKind {
     Lun,
@@ -22,7 +23,7 @@ pub enum EventKind {
     Rebalance,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Event {
     /// From 1, for this run of the node.
     pub sequence: u64,
@@ -40,7 +41,7 @@ pub struct Events(VecDeque<Event>);
 
 impl Events {
     pub fn record(&mut self, kind: EventKind, message: String) {
-        tracing::info!("{message}");
+        tracing::info!(event = serde_json::json!(kind).as_str(), "{message}");
         let sequence = self.0.back().map_or(1, |last| last.sequence + 1);
         if self.0.len() == EVENTS_MAX {
             self.0.pop_front();

@@ -3,6 +3,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spillway_config::format_size;
 
@@ -11,7 +12,7 @@ use crate::heat::{Decision, Model, Plan, Spot};
 
 const RANGES_MAX: usize = 32;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {
     #[default]
@@ -22,7 +23,7 @@ pub enum Mode {
     Off,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Explanation {
     pub mode: Mode,
     pub window_ms: u64,
@@ -39,7 +40,7 @@ pub struct Explanation {
     pub decisions: Vec<RangeDecision>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct VolumeHeat {
     pub name: String,
     /// The highest queue latency.
@@ -56,7 +57,7 @@ pub struct VolumeHeat {
     pub verdict: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct RangeHeat {
     pub lun: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -70,7 +71,7 @@ pub struct RangeHeat {
     pub points: f64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct RangeDecision {
     /// Its points include the integral and derivative terms.
     #[serde(flatten)]

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use spillway_config::{self as config, Hosts, LUN_ID_MAX, Placement, format_size};
+use spillway_config::{self as config, Hosts, LUN_ID_MAX, Limits, Placement, format_size};
 
 use super::{Control, Driver, EventKind};
 use crate::aggregate::new_uuid;
@@ -17,7 +18,7 @@ use crate::{BLOCK_BYTES, Error, LUN_MAX_BYTES, Lun, LunId, LunKey};
 const LOADED: Duration = Duration::from_millis(2);
 
 /// What to change about a LUN. Absent fields stay.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct LunUpdate {
     /// No smaller than it is.
@@ -25,6 +26,10 @@ pub struct LunUpdate {
     pub hosts: Option<Hosts>,
     pub read_only: Option<bool>,
     pub pinned: Option<bool>,
+    /// Zero lifts the limit.
+    pub max_iops: Option<u64>,
+    /// Bytes a second. Zero lifts the limit.
+    pub max_bandwidth: Option<u64>,
 }
 
 fn check_size(name: &str, size_bytes: u64, sector_bytes: u32) -> Result<(), Error> {
@@ -149,6 +154,7 @@ impl<D: Driver> Control<D> {
                 snapshot: None,
                 homes,
                 pinned: spec.pinned,
+                limits: spec.limits,
                 epoch: self.catalog.next_revision(),
             }));
         }
@@ -185,10 +191,13 @@ impl<D: Driver> Control<D> {
             }
             layout.grow(size_bytes);
         }
-        let Description { lun, pinned, .. } = &mut layout.description;
+        let Description { lun, pinned, limits, .. } = &mut layout.description;
         lun.hosts = update.hosts.unwrap_or_else(|| lun.hosts.clone());
         lun.read_only = update.read_only.unwrap_or(lun.read_only);
         *pinned = update.pinned.unwrap_or(*pinned);
+        *limits = limits
+            .with(update.max_iops, update.max_bandwidth)
+            .map_err(|invalid| Error::Invalid(invalid.to_string()))?;
         if layout == self.revise(&old) {
             return Ok(());
         }
@@ -244,6 +253,11 @@ impl<D: Driver> Control<D> {
                 continue;
             }
             if let Some(&size_bytes) = existing.get(&spec.name) {
+                let limit = |of: fn(Limits) -> Option<u64>| {
+                    before
+                        .is_none_or(|before| of(before.limits) != of(spec.limits))
+                        .then(|| of(spec.limits).unwrap_or(0))
+                };
                 let update = LunUpdate {
                     size_bytes: Some(spec.size_bytes.max(size_bytes)),
                     hosts: before.is_none_or(|before| before.hosts != spec.hosts).then(|| spec.hosts.clone()),
@@ -251,6 +265,8 @@ impl<D: Driver> Control<D> {
                         .is_none_or(|before| before.read_only != spec.read_only)
                         .then_some(spec.read_only),
                     pinned: before.is_none_or(|before| before.pinned != spec.pinned).then_some(spec.pinned),
+                    max_iops: limit(|limits| limits.max_iops),
+                    max_bandwidth: limit(|limits| limits.max_bandwidth),
                 };
                 self.update_lun(&spec.name, update)?;
             }

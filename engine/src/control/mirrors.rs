@@ -6,8 +6,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use serde::{Deserialize, Serialize};
-
 use super::crew::Pending;
 use super::events::unix_time_ms;
 use super::status::Reading;
@@ -15,24 +13,12 @@ use super::{Control, Driver, EventKind};
 use crate::aggregate::Drive;
 use crate::catalog::Edit;
 use crate::job::VolumeId;
+use crate::status::ScrubStatus;
 use crate::store::{Fault, Legs};
 use crate::{BLOCK_BYTES, Error};
 
 /// Damaged ranges that one scrub lists.
 const DAMAGE_MAX: usize = 200;
-
-/// The scrub or rebuild that is under way, or else the last one since the node started.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ScrubStatus {
-    pub running: bool,
-    pub verified_bytes: u64,
-    /// What was in use when it began.
-    pub total_bytes: u64,
-    /// Bad copies that were rewritten meanwhile.
-    pub repaired_blocks: u64,
-    /// What has no good copy, by LUN and range, and whatever cut the scrub short.
-    pub problems: Vec<String>,
-}
 
 #[derive(Default)]
 pub struct Upkeep {

@@ -11,7 +11,7 @@ mod rebalance;
 mod snapshots;
 mod space;
 mod start;
-pub mod status;
+mod status;
 mod stripe_sets;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,7 +35,7 @@ use crate::aggregate::Aggregate;
 use crate::catalog::Catalog;
 use crate::job::VolumeId;
 use crate::layout::Layout;
-use crate::reactor::{Route, Routes};
+use crate::reactor::{Allowance, Route, Routes};
 use crate::store::Fault;
 use crate::volume::Assignment;
 use crate::{Error, Lun, LunKey, Table};
@@ -76,6 +76,13 @@ impl<D: Driver> Control<D> {
             .and(self.tend_usage(&readings))
     }
 
+    /// Takes the LUNs, the stripe sets and the rebalancing settings from `config`, as a start would.
+    pub fn reconfigure(&mut self, config: &Config) -> Result<(), Error> {
+        (self.config.luns, self.config.stripe_sets) = (config.luns.clone(), config.stripe_sets.clone());
+        self.apply_config()?;
+        self.set_rebalancing(&config.rebalance)
+    }
+
     /// Gives every reactor the catalog's view of these LUNs, and waits until all route by it.
     fn publish(&mut self, luns: &[LunKey]) -> Result<(), Error> {
         self.publish_flushing(luns, None)
@@ -92,7 +99,9 @@ impl<D: Driver> Control<D> {
             let lun = Lun { space_warnings: self.watch.warnings(*key), ..layout.lun().clone() };
             let mut flushes = layout.volumes();
             flushes.extend(also);
-            let route = Route { layout: layout.clone(), flushes: flushes.into_iter().collect() };
+            let old = self.published.get(key).and_then(|(_, route)| route.allowance.clone());
+            let allowance = Allowance::renew(old, layout.description.limits);
+            let route = Route { layout: layout.clone(), flushes: flushes.into_iter().collect(), allowance };
             self.used_bytes.entry(*key).or_default();
             self.published.insert(*key, (Arc::new(lun), Arc::new(route)));
         }

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spillway_config::format_size;
 
@@ -25,7 +26,7 @@ use crate::{ATOMIC_BOUNDARY_BYTES, Error, IoError, LunKey};
 /// Parts of one LUN, which bounds its record and its inodes' descriptors.
 pub const PARTS_MAX: usize = 4096;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MoveSpec {
     /// The destination volume.

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::mem::{Discriminant, discriminant};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use crate::catalog::Edit;
 use crate::heat::{
     self, Counter, Decision, Exchange, Filters, Message, Model, Observer, Plan, Site, Spot, Verdict,
 };
-use crate::job::VolumeId;
+use crate::job::{Share, VolumeId};
 use crate::layout::Part;
 use crate::{BLOCK_BYTES, Error};
 
@@ -26,6 +27,8 @@ pub struct Rebalancer {
     filters: Option<Arc<Filters>>,
     observer: Observer,
     latest: Explanation,
+    /// The last window's spots, each with the requests a second that one of its accesses stands for.
+    heat: BTreeMap<Share, Vec<(Spot, f64)>>,
     /// The window in which each kind of verdict on a volume last became an event.
     recorded: HashMap<(VolumeId, Discriminant<Verdict>), u64>,
 }
@@ -37,7 +40,23 @@ impl Rebalancer {
             filters: settings.enabled.then(|| Arc::new(Filters::new(settings.filter_buckets, volumes))),
             observer: Observer::new(settings.clone()),
             latest: Explanation::default(),
+            heat: BTreeMap::new(),
             recorded: HashMap::new(),
+        }
+    }
+
+    pub fn heat_iops(&self, share: Share, range: &Range<u64>) -> f64 {
+        let spots = self.heat.get(&share).into_iter().flatten();
+        let within = spots.filter(|(spot, _)| spot.range.start < range.end && range.start < spot.range.end);
+        within.fold(0.0, |iops, (spot, rate)| iops + spot.count_within(range) * rate).round()
+    }
+
+    fn keep_heat(&mut self, model: Model) {
+        let rates: BTreeMap<_, _> = model.volumes.keys().map(|&id| (id, model.rate_per_count(id))).collect();
+        self.heat.clear();
+        for spot in model.spots {
+            let rate = rates[&spot.volume];
+            self.heat.entry(spot.share).or_default().push((spot, rate));
         }
     }
 }
@@ -55,17 +74,31 @@ impl<D: Driver> Control<D> {
             return Ok(());
         };
         for &id in self.crew.volumes.keys() {
-            let (exchange, window) = (exchange.clone(), settings.window);
+            let (exchange, window) = (Arc::downgrade(exchange), settings.window);
             drop(
                 self.crew
                     .on_volume(id, async move |volume| heat::publish(volume, exchange, origin, window).await),
             );
         }
-        let (shared, alarm) = ((exchange.clone(), filters.clone()), self.alarm.clone());
+        let (shared, alarm) = ((Arc::downgrade(exchange), filters.clone()), self.alarm.clone());
         drop(self.crew.on_volume(first, async move |volume| {
             heat::keep_time(volume.scheduler.clone(), shared, origin, settings, alarm).await;
         }));
         Ok(())
+    }
+
+    /// Starts a new window. Moves that are under way keep their rate.
+    pub(super) fn set_rebalancing(&mut self, settings: &Rebalance) -> Result<(), Error> {
+        if *settings == self.config.rebalance {
+            return Ok(());
+        }
+        // The old tasks end with their exchange.
+        let Rebalancer { exchange, filters, .. } = Rebalancer::new(settings, self.crew.volumes.len());
+        (self.rebalancer.exchange, self.rebalancer.filters) = (exchange, filters);
+        self.rebalancer.observer.reconfigure(settings.clone());
+        self.config.rebalance = settings.clone();
+        self.events.record(EventKind::Rebalance, "the rebalancing settings have changed".into());
+        self.watch_heat()
     }
 
     /// What the last window showed, and what came of it.
@@ -78,7 +111,8 @@ impl<D: Driver> Control<D> {
     pub fn pause_rebalancing(&mut self, paused: bool) -> Result<(), Error> {
         if !paused && !self.config.rebalance.enabled {
             return Err(Error::Conflict(
-                "rebalancing is off in the configuration; set `rebalance.enabled` to true and restart".into(),
+                "rebalancing is off in the configuration; set `rebalance.enabled` to true and reload it"
+                    .into(),
             ));
         }
         if paused != self.catalog.head.rebalancing_paused {
@@ -135,6 +169,7 @@ impl<D: Driver> Control<D> {
             }
         }
         self.rebalancer.latest = explanation;
+        self.rebalancer.keep_heat(model);
         Ok(())
     }
 

@@ -8,7 +8,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use spillway_config::{self as config, Placement};
 
 use super::events::unix_time_ms;
@@ -16,22 +15,12 @@ use super::{Control, Crew, Driver, EventKind};
 use crate::catalog::Edit;
 use crate::job::{Share, VolumeId};
 use crate::layout::{Description, Layout, Snapshot};
+use crate::status::SnapshotStatus;
 use crate::store::Lineage;
 use crate::volume::Assignment;
 use crate::{BLOCK_BYTES, Error, Lun, LunKey};
 
 pub const SNAPSHOTS_MAX: usize = 1024;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SnapshotStatus {
-    pub name: String,
-    pub time_unix_ms: u64,
-    /// The LUN's size then.
-    pub size_bytes: u64,
-    /// The data that nothing else holds: what deleting this snapshot alone would free.
-    pub own_bytes: u64,
-    pub volumes: Vec<String>,
-}
 
 impl<D: Driver> Control<D> {
     pub fn create_snapshot(&mut self, lun: &str, name: &str) -> Result<(), Error> {
@@ -81,9 +70,10 @@ impl<D: Driver> Control<D> {
         self.assign(&[snapshot.lun().key], &snapshot.volumes())
     }
 
-    /// A writable LUN with an identity of its own, and the hosts of its parent.
+    /// A writable LUN with an identity of its own, and the hosts and limits of its parent.
     pub fn clone_lun(&mut self, lun: &str, snapshot: &str, name: &str, id: Option<u32>) -> Result<(), Error> {
         let (source, parent) = (self.snapshot(lun, snapshot)?, self.catalog.lun(lun)?.lun());
+        let limits = self.catalog.lun(lun)?.description.limits;
         let spec = config::Lun {
             name: name.to_owned(),
             id,
@@ -93,11 +83,13 @@ impl<D: Driver> Control<D> {
             sector_bytes: parent.sector_bytes,
             read_only: false,
             pinned: false,
+            limits,
         };
         let designed = self.design_luns(&[spec])?.remove(0).description.lun;
         let mut copy = self.revise(&source);
         let own = Lun { stripe_bytes: source.lun().stripe_bytes, ..designed };
-        copy.description = Description { lun: own, pinned: false, snapshot: None, ..copy.description };
+        copy.description =
+            Description { lun: own, pinned: false, limits, snapshot: None, ..copy.description };
         self.serve_copy(
             &source,
             copy,

@@ -1,188 +1,32 @@
-//! What `status` reports. Programs rely on these field names.
+//! Gathering the status from the catalog, the reactors and the volumes.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use spillway_config::{Algorithm, Hosts};
-use uuid::Uuid;
-
-pub use super::mirrors::ScrubStatus;
-pub use super::snapshots::SnapshotStatus;
 use super::{Control, Crew, Driver};
 use crate::aggregate::{Drive, SLAB_BYTES};
 use crate::job::{Share, VolumeId};
 use crate::layout::{Layout, Part};
-pub use crate::store::Traffic;
+use crate::status::{
+    AggregateStatus, DeviceState, DeviceStatus, Histogram, LunStatus, LunTraffic, MoveStatus, Moves,
+    PartStatus, ReactorStatus, Requests, State, Status, StripeSetStatus, Traffic, VolumeStatus,
+};
 use crate::store::{Legs, Usage};
 use crate::stripe::Rules;
 use crate::volume::Volume;
-use crate::{BLOCK_BYTES, Error};
+use crate::{BLOCK_BYTES, Error, LunKey};
 
 /// How long an exact status waits for consistency points, before it reports the last ones.
 const SETTLE_MAX: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Status {
-    pub node: String,
-    pub aggregates: Vec<AggregateStatus>,
-    pub volumes: Vec<VolumeStatus>,
-    pub stripe_sets: Vec<StripeSetStatus>,
-    /// In order of ID.
-    pub luns: Vec<LunStatus>,
-    pub moves: Moves,
-    pub requests: Requests,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum State {
-    Online,
-    /// Serving, from fewer devices of a mirror than it has.
-    Degraded,
-    /// Writes fail; reads work as far as the device lets them.
-    Failing,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct AggregateStatus {
-    pub name: String,
-    pub owner: String,
-    pub state: State,
-    /// `single` or `mirror`.
-    pub layout: String,
-    pub devices: Vec<DeviceStatus>,
-    pub scrub: Option<ScrubStatus>,
-    /// Bad copies that have been rewritten from a good one since the node started.
-    pub repaired_blocks: u64,
-    /// In slabs that no volume has.
-    pub free_bytes: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum DeviceState {
-    Online,
-    /// Written, but not read until it is whole.
-    Rebuilding,
-    /// It has missed writes, or cannot be opened.
-    Failed,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct DeviceStatus {
-    pub name: String,
-    pub state: DeviceState,
-    /// Why it could not be used when the node started.
-    pub problem: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct VolumeStatus {
-    pub name: String,
-    pub node: String,
-    pub aggregate: String,
-    pub state: State,
-    pub core: usize,
-    /// Other volumes on the same core. Their latency figures include each other.
-    pub shares_core_with: Vec<String>,
-    /// What LUNs can fill: `raw_bytes` less the reserve and the fixed structures.
-    pub size_bytes: u64,
-    pub raw_bytes: u64,
-    pub used_bytes: u64,
-    /// The highest of the last five seconds.
-    pub queue_latency_us: u64,
-    /// Host jobs started, and their total time in the queue.
-    pub jobs: u64,
-    pub queue_time_us: u64,
-    pub low_in_space: bool,
-    pub low_in_space_required: bool,
-    pub device: Traffic,
-    pub last_error: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct StripeSetStatus {
-    pub name: String,
-    pub epoch: u32,
-    pub algorithm: Algorithm,
-    pub width_bytes: u64,
-    /// In order of lane.
-    pub volumes: Vec<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct LunStatus {
-    pub name: String,
-    pub id: u32,
-    pub uuid: Uuid,
-    /// The number that picks its stripe order.
-    pub inode: u64,
-    pub size_bytes: u64,
-    pub used_bytes: u64,
-    pub sector_bytes: u32,
-    pub read_only: bool,
-    pub pinned: bool,
-    pub hosts: Hosts,
-    /// As it was when the LUN was created.
-    pub stripe_set: Option<StripeSetStatus>,
-    pub parts: Vec<PartStatus>,
-    /// Their names, the oldest first.
-    pub snapshots: Vec<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct PartStatus {
-    pub offset: u64,
-    pub length: u64,
-    pub volume: String,
-    /// Of a striped LUN: the part holds only this lane's stripes within its range.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub lane: Option<u16>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub filling_from: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Moves {
-    pub active: Vec<MoveStatus>,
-    pub completed: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct MoveStatus {
-    pub id: u64,
-    pub lun: String,
-    pub offset: u64,
-    pub length: u64,
-    pub from: String,
-    pub to: String,
-    pub reason: String,
-    pub cutover_us: u64,
-    pub copied_bytes: u64,
-    /// The data in the range, once that is known. Less is copied if hosts overwrite some first.
-    pub total_bytes: Option<u64>,
-    /// Why it makes no progress. It keeps trying.
-    pub stalled: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Requests {
-    pub local: u64,
-    pub forwarded: u64,
-    /// Times that a volume sent a request on because its data had just moved.
-    pub redirected: u64,
-}
 
 /// A volume's gauges, which cost it no I/O.
 #[derive(Clone, Debug)]
 pub(crate) struct Reading {
     pub usage: Usage,
     pub latency: Duration,
-    pub jobs: u64,
-    pub queue_time: Duration,
+    pub waits: Histogram,
     pub low_in_space: bool,
     pub low_in_space_required: bool,
     pub refused_halves: u64,
@@ -205,8 +49,7 @@ impl Reading {
         Self {
             usage: volume.store.usage(),
             latency: latency.peak(volume.scheduler.now()).max(volume.backlog().1),
-            jobs: latency.jobs,
-            queue_time: latency.total,
+            waits: latency.waits,
             low_in_space,
             low_in_space_required,
             refused_halves: volume.refused_halves(),
@@ -273,13 +116,15 @@ impl<D: Driver> Control<D> {
         let (readings, counts) = (self.crew.readings()?, self.crew.on_volumes(count_claims)?);
         let requests =
             self.crew.on_reactors(|reactor| (reactor.router.requests, reactor.router.redirected))?;
+        let (reactors, traffic) = self.reactor_figures()?;
         let aggregates =
             (0..self.aggregates.len()).map(|index| self.aggregate_status(index, &readings)).collect();
         let mut luns: Vec<_> =
-            self.catalog.luns.values().map(|layout| self.lun_status(layout, &counts)).collect();
+            self.catalog.luns.values().map(|layout| self.lun_status(layout, &counts, &traffic)).collect();
         luns.sort_by_key(|lun| lun.id);
         Ok(Status {
             node: self.config.node.clone(),
+            reactors,
             aggregates,
             volumes: readings.into_iter().map(|(id, reading)| self.volume_status(id, reading)).collect(),
             stripe_sets: self
@@ -296,6 +141,20 @@ impl<D: Driver> Control<D> {
                 redirected: requests.iter().map(|&(_, redirected)| redirected).sum(),
             },
         })
+    }
+
+    /// With each LUN's traffic, summed over the reactors.
+    fn reactor_figures(&self) -> Result<(Vec<ReactorStatus>, BTreeMap<LunKey, LunTraffic>), Error> {
+        let figures = self.crew.on_reactors(|reactor| {
+            (reactor.busy, reactor.router.latency, reactor.router.limiter.traffic())
+        })?;
+        let (mut reactors, mut sums) = (Vec::new(), BTreeMap::<_, LunTraffic>::new());
+        for ((busy, request_latency, traffic), &(_, core)) in figures.into_iter().zip(&*self.crew.reactors) {
+            let (node, busy_us) = (self.config.node.clone(), busy.as_micros() as u64);
+            reactors.push(ReactorStatus { node, core, busy_us, request_latency });
+            traffic.into_iter().for_each(|(lun, traffic)| *sums.entry(lun).or_default() += traffic);
+        }
+        Ok((reactors, sums))
     }
 
     fn aggregate_status(&self, index: usize, readings: &BTreeMap<VolumeId, Reading>) -> AggregateStatus {
@@ -391,8 +250,9 @@ impl<D: Driver> Control<D> {
                 .sum(),
             used_bytes: reading.usage.used.min(reading.usage.size) * BLOCK_BYTES,
             queue_latency_us: reading.latency.as_micros() as u64,
-            jobs: reading.jobs,
-            queue_time_us: reading.queue_time.as_micros() as u64,
+            jobs: reading.waits.count(),
+            queue_time_us: reading.waits.total_ns / 1000,
+            queue_latency: reading.waits,
             low_in_space: reading.low_in_space,
             low_in_space_required: reading.low_in_space_required,
             device: reading.traffic,
@@ -411,7 +271,12 @@ impl<D: Driver> Control<D> {
         }
     }
 
-    fn lun_status(&self, layout: &Layout, counts: &BTreeMap<VolumeId, Counts>) -> LunStatus {
+    fn lun_status(
+        &self,
+        layout: &Layout,
+        counts: &BTreeMap<VolumeId, Counts>,
+        traffic: &BTreeMap<LunKey, LunTraffic>,
+    ) -> LunStatus {
         let (lun, description) = (layout.lun(), &layout.description);
         let part_status = |part: &Part| PartStatus {
             offset: part.range.start,
@@ -419,6 +284,7 @@ impl<D: Driver> Control<D> {
             volume: self.crew.volume_name(part.volume),
             lane: description.rules.as_ref().map(|_| part.lane.0),
             filling_from: part.source.map(|id| self.crew.volume_name(id)),
+            heat_iops: self.rebalancer.heat_iops(Share { lun: lun.key, lane: part.lane }, &part.range),
         };
         let snapshots = self.catalog.snapshots.values().filter(|layout| layout.lun().uuid == lun.uuid);
         LunStatus {
@@ -432,6 +298,8 @@ impl<D: Driver> Control<D> {
             read_only: lun.read_only,
             pinned: description.pinned,
             hosts: lun.hosts.clone(),
+            limits: description.limits,
+            traffic: traffic.get(&lun.key).copied().unwrap_or_default(),
             stripe_set: description
                 .rules
                 .as_ref()

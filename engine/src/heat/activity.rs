@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::ArrayQueue;
@@ -113,14 +113,15 @@ impl Ticks {
     }
 }
 
-/// Publishes a volume's activity for as long as the volume lives.
-pub async fn publish(volume: Rc<Volume>, exchange: Arc<Exchange>, origin: Instant, window: Duration) {
+/// Publishes a volume's activity for as long as the volume and the exchange live.
+pub async fn publish(volume: Rc<Volume>, exchange: Weak<Exchange>, origin: Instant, window: Duration) {
     let remembered = (reports_per_window(window) / 6).clamp(1, LEVEL_REPORTS_MAX) as usize;
     let (mut ticks, mut peaks) =
         (Ticks::new(origin, window), VecDeque::from(vec![Duration::ZERO; remembered]));
-    let (mut jobs, mut waited) = (0, Duration::ZERO);
+    let mut before = volume.latency.borrow().waits;
     loop {
         let (period, late) = ticks.next(&volume.scheduler).await;
+        let Some(exchange) = exchange.upgrade() else { return };
         let (mut latency, usage) = (volume.latency.borrow_mut(), volume.store.usage());
         peaks.pop_front();
         peaks.push_back(std::mem::take(&mut latency.unreported_peak).max(volume.backlog().1));
@@ -128,20 +129,21 @@ pub async fn publish(volume: Rc<Volume>, exchange: Arc<Exchange>, origin: Instan
             volume: volume.id,
             period,
             level: peaks.iter().copied().max().unwrap_or_default(),
-            jobs: latency.jobs - jobs,
-            waited: latency.total - waited,
+            jobs: latency.waits.count() - before.count(),
+            waited: Duration::from_nanos(latency.waits.total_ns.wrapping_sub(before.total_ns)),
             free_bytes: usage.size.saturating_sub(usage.used) * BLOCK_BYTES,
             device_bound: volume.is_device_bound(),
             stalled: if late > ticks.interval / 2 { late } else { Duration::ZERO },
         }));
-        (jobs, waited) = (latency.jobs, latency.total);
+        before = latency.waits;
     }
 }
 
-/// Ends each window, on time or early, and paces the sampling. One volume of a node runs this.
+/// Ends each window, on time or early, and paces the sampling, while the exchange lives. One volume of a
+/// node runs this.
 pub async fn keep_time(
     scheduler: Rc<Scheduler>,
-    (exchange, filters): (Arc<Exchange>, Option<Arc<Filters>>),
+    (exchange, filters): (Weak<Exchange>, Option<Arc<Filters>>),
     origin: Instant,
     settings: Rebalance,
     alarm: Alarm,
@@ -151,6 +153,7 @@ pub async fn keep_time(
         let (period, _) = ticks.next(&scheduler).await;
         // The reports of this tick go first.
         scheduler.yield_turn().await;
+        let Some(exchange) = exchange.upgrade() else { return };
         length += period;
         let mut crowded = false;
         if let Some(filters) = &filters {

@@ -55,6 +55,11 @@ impl Observer {
         Self { settings, volumes: BTreeMap::new(), departures: Vec::new() }
     }
 
+    /// Starts afresh, but for the cooldowns.
+    pub fn reconfigure(&mut self, settings: Rebalance) {
+        (self.settings, self.volumes) = (settings, BTreeMap::new());
+    }
+
     /// `moving` if data is being copied to or from the volume.
     pub fn hear(&mut self, activity: Activity, moving: bool) {
         let history = self.volumes.entry(activity.volume).or_default();

@@ -43,6 +43,11 @@ fn contrast(a: &Spot, b: &Spot) -> f64 {
 }
 
 impl Spot {
+    /// The accesses to the share of it that lies within `range`.
+    pub fn count_within(&self, range: &Range<u64>) -> f64 {
+        self.cells.iter().filter_map(|cell| cell.clip(range)).map(|cell| cell.count).sum()
+    }
+
     /// All of a part. `cells` are its lane's.
     pub fn whole(layout: &Layout, part: &Part, cells: &[Cell]) -> Self {
         let cells: Vec<Cell> = cells.iter().filter_map(|cell| cell.clip(&part.range)).collect();

@@ -7,10 +7,11 @@ use spillway_config::Config;
 use uuid::Uuid;
 
 use super::{inspect, with_volume};
-use crate::Error;
 use crate::aggregate::{Aggregate, VolumeLabel};
 use crate::catalog::{Catalog, LocalRecords};
 use crate::store::Legs;
+use crate::volume::Volume;
+use crate::{BLOCK_BYTES, Error};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CheckReport {
@@ -29,19 +30,28 @@ pub struct VolumeCheck {
     pub problems: Vec<String>,
 }
 
+/// How far the check of one volume has got.
+pub struct CheckProgress<'a> {
+    pub volume: &'a str,
+    pub read_bytes: u64,
+    /// An estimate: what is in use, on each leg.
+    pub total_bytes: u64,
+}
+
 /// Damage is in the report. An error means that the check could not be made.
-pub fn check(config: &Config) -> Result<CheckReport, Error> {
+pub fn check(config: &Config, progress: &dyn Fn(CheckProgress)) -> Result<CheckReport, Error> {
     let catalog = match LocalRecords::path(&config.state_dir) {
         path if path.exists() => Catalog::load(Arc::new(LocalRecords::new(&config.state_dir)), Uuid::nil()),
         path => Err(Error::Catalog(format!("{path:?} is missing; run `spillway recover`"))),
     };
-    check_aggregates(config, &inspect(config, catalog.as_ref().ok())?, catalog)
+    check_aggregates(config, &inspect(config, catalog.as_ref().ok())?, catalog, progress)
 }
 
 pub fn check_aggregates(
     config: &Config,
     aggregates: &[Aggregate],
     catalog: Result<Catalog, Error>,
+    progress: &dyn Fn(CheckProgress),
 ) -> Result<CheckReport, Error> {
     let mut problems: Vec<String> = catalog.as_ref().err().map(Error::to_string).into_iter().collect();
     let mut volumes = Vec::new();
@@ -54,7 +64,7 @@ pub fn check_aggregates(
             ));
         }
         for label in aggregate.label.volumes.iter().filter(|label| !label.blank) {
-            volumes.push(check_volume(config, aggregate, label, own)?);
+            volumes.push(check_volume(config, aggregate, label, own, progress)?);
         }
     }
     Ok(CheckReport {
@@ -69,9 +79,15 @@ fn check_volume(
     aggregate: &Aggregate,
     label: &VolumeLabel,
     catalog: Option<&Catalog>,
+    progress: &dyn Fn(CheckProgress),
 ) -> Result<VolumeCheck, Error> {
     let name = label.name.clone();
-    let examined = with_volume(config, aggregate, label, catalog, async |volume| {
+    let legs = if aggregate.is_mirror() { aggregate.drives.len() as u64 } else { 1 };
+    let watch = |volume: &Volume| {
+        let (read_bytes, used) = (volume.store.disk().traffic().read_bytes, volume.store.usage().used);
+        progress(CheckProgress { volume: &label.name, read_bytes, total_bytes: used * BLOCK_BYTES * legs });
+    };
+    let examined = with_volume(config, aggregate, label, catalog, watch, async |volume| {
         let mut audit = volume.store.audit().await;
         (
             volume.describe(std::mem::take(&mut audit.findings)),

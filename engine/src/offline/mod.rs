@@ -11,7 +11,7 @@ use spillway_config::{Backing, Config};
 
 #[cfg(test)]
 pub use self::check::check_aggregates;
-pub use self::check::{CheckReport, VolumeCheck, check};
+pub use self::check::{CheckProgress, CheckReport, VolumeCheck, check};
 #[cfg(test)]
 pub use self::recover::rebuild;
 pub use self::recover::{RecoverReport, recover};
@@ -42,12 +42,13 @@ fn inspect(config: &Config, catalog: Option<&Catalog>) -> Result<Vec<Aggregate>,
     Ok(aggregates)
 }
 
-/// Recovers a volume in memory, and runs `work` on it.
+/// Recovers a volume in memory, and runs `work` on it. `watch` sees it after each step.
 fn with_volume<T: 'static>(
     config: &Config,
     aggregate: &Aggregate,
     label: &VolumeLabel,
     catalog: Option<&Catalog>,
+    watch: impl Fn(&Volume),
     work: impl AsyncFnOnce(&Rc<Volume>) -> T + 'static,
 ) -> Result<Result<T, OpenError>, Error> {
     let known = catalog.and_then(|catalog| catalog.aggregates.get(&aggregate.label.name));
@@ -68,7 +69,9 @@ fn with_volume<T: 'static>(
         drop(finish.send(result.await));
     });
     loop {
-        if !member.poll(Instant::now()) {
+        if member.poll(Instant::now()) {
+            watch(&member.volume);
+        } else {
             std::thread::yield_now();
         }
         if let Ok(result) = finished.try_recv() {

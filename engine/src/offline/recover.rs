@@ -55,7 +55,8 @@ pub fn rebuild(
             return Err(Error::Aggregate { aggregate: name, problem });
         }
         for label in aggregate.label.volumes.iter().filter(|label| !label.blank) {
-            let holdings = with_volume(config, aggregate, label, None, async |volume| volume.holdings())?;
+            let holdings =
+                with_volume(config, aggregate, label, None, |_| (), async |volume| volume.holdings())?;
             let failed = |error| Error::Volume {
                 volume: label.name.clone(),
                 problem: format!("cannot be opened: {error}"),

@@ -3,6 +3,7 @@
 //! It owns all that it touches. `turn` takes its time from the caller and never waits, so the same code
 //! runs on a pinned thread (`thread`) and in the simulator.
 
+mod limiter;
 mod links;
 pub mod placement;
 mod router;
@@ -10,11 +11,12 @@ pub mod thread;
 
 use std::io;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use spillway_nvme::buffer::Pool;
 
+pub use self::limiter::Allowance;
 use self::links::Message;
 pub use self::links::{Door, Links, Order};
 use self::router::{Answered, Router};
@@ -36,12 +38,22 @@ pub struct Reactor {
     links: Links,
     sites: Sites,
     pub stopping: bool,
+    /// The time taken by turns that had work. Whoever runs the turns keeps it.
+    pub busy: Duration,
 }
 
 impl Reactor {
     pub fn new(links: Links, sites: Sites, now: Instant) -> io::Result<Self> {
         let router = Router::new(links.index, Pool::new(POOL_BYTES)?, now);
-        Ok(Self { frontend: None, router, members: Vec::new(), links, sites, stopping: false })
+        Ok(Self {
+            frontend: None,
+            router,
+            members: Vec::new(),
+            links,
+            sites,
+            stopping: false,
+            busy: Duration::ZERO,
+        })
     }
 
     pub fn add(&mut self, member: Member) {
@@ -53,8 +65,7 @@ impl Reactor {
     }
 
     /// Returns whether there was any work.
-    pub fn turn(&mut self, clock: impl Fn() -> Instant) -> bool {
-        let mut now = clock();
+    pub fn turn(&mut self, mut now: Instant, clock: impl Fn() -> Instant) -> bool {
         self.router.now = now;
         let mut worked = false;
         while let Some(order) = self.links.door.next_order() {
@@ -65,6 +76,7 @@ impl Reactor {
             Message::Job(job) => deliver(&self.members, job),
             Message::Reply(reply) => self.router.handle_reply(reply),
         });
+        self.router.release_limited();
         worked |= self.frontend.as_mut().is_some_and(|frontend| frontend.receive(&mut self.router, now));
         if worked {
             now = clock();
@@ -75,6 +87,7 @@ impl Reactor {
         for index in 0..self.members.len() {
             if self.members[index].poll(now) {
                 (worked, now) = (true, clock());
+                self.router.now = now;
             }
             self.collect(index);
         }
@@ -86,7 +99,12 @@ impl Reactor {
     /// When the next turn is due even if nothing arrives.
     pub fn deadline(&self) -> Option<Instant> {
         let frontend = self.frontend.as_ref().and_then(|frontend| frontend.deadline());
-        self.members.iter().filter_map(Member::deadline).chain(frontend).min()
+        self.members
+            .iter()
+            .filter_map(Member::deadline)
+            .chain(frontend)
+            .chain(self.router.limiter.deadline())
+            .min()
     }
 
     /// Takes a volume's replies and calls.

@@ -12,7 +12,9 @@ use foldhash::HashMap;
 use slab::Slab;
 use spillway_nvme::buffer::{Buffer, Pool};
 
+use super::limiter::{Allowance, Limiter};
 use crate::heat::Counter;
+use crate::histogram::Histogram;
 use crate::job::{Advisory, Answer, Data, Job, Reply, Sender, Share, Task, VolumeId, Work};
 use crate::layout::Layout;
 use crate::stripe::Lane;
@@ -30,6 +32,8 @@ pub struct Route {
     pub layout: Arc<Layout>,
     /// The volumes that a flush must reach: the layout's, and one that a part is about to move to.
     pub flushes: Vec<VolumeId>,
+    /// Absent if the LUN has no limits.
+    pub allowance: Option<Arc<Allowance>>,
 }
 
 /// What every reactor routes by.
@@ -42,7 +46,7 @@ pub struct Routes {
 /// Who waits for a flight.
 #[derive(Clone, Copy)]
 pub enum Owner {
-    Host { tag: u64 },
+    Host { tag: u64, since: Instant },
     Volume { member: usize, call: usize },
 }
 
@@ -89,6 +93,10 @@ pub struct Router {
     pub redirected: u64,
     /// Absent if rebalancing is off.
     pub heat: Option<Counter>,
+    /// It holds flights, with their data.
+    pub limiter: Limiter<(usize, Option<Data>)>,
+    /// Of host requests.
+    pub latency: Histogram,
 }
 
 impl Router {
@@ -107,12 +115,22 @@ impl Router {
             requests: 0,
             redirected: 0,
             heat: None,
+            limiter: Limiter::new(),
+            latency: Histogram::default(),
         }
     }
 
     pub fn set_routes(&mut self, routes: Arc<Routes>) {
         self.routes = routes;
         self.advisories.retain(|advisory| is_news(&self.routes, advisory));
+        self.limiter.follow(&self.routes, self.now);
+    }
+
+    /// Starts the requests that have waited long enough for their LUN's limits.
+    pub fn release_limited(&mut self) {
+        while let Some((flight, data)) = self.limiter.release(self.now) {
+            self.advance(flight, data);
+        }
     }
 
     pub fn call(&mut self, member: usize, Call { number, volume, task }: Call) {
@@ -188,7 +206,7 @@ impl Router {
     /// Sends a flight to its next volume, or ends it.
     fn advance(&mut self, number: usize, data: Option<Data>) {
         let flight = &mut self.flights[number];
-        let Some(Route { layout, flushes }) = self.routes.luns.get(&flight.lun).map(Arc::as_ref) else {
+        let Some(Route { layout, flushes, .. }) = self.routes.luns.get(&flight.lun).map(Arc::as_ref) else {
             return self.land(number, data, Err(IoError::NoLun));
         };
         let (mut work, Range { start, mut end }) = (flight.work, flight.cursor..flight.range.end);
@@ -246,7 +264,8 @@ impl Router {
             Owner::Volume { member, call } => {
                 self.answered.push_back(Answered { member, call, data, result })
             }
-            Owner::Host { tag } => {
+            Owner::Host { tag, since } => {
+                self.latency.record(self.now.saturating_duration_since(since));
                 let result = result.map(|answer| match (work, answer) {
                     (Work::Host(Operation::Probe), Answer::Extent { mapped, end }) => {
                         Outcome::Extent { mapped, length: end - range.start }
@@ -303,12 +322,15 @@ impl Port for Router {
                 heat.note(offset, || self.routes.luns.get(&lun).map(|route| &*route.layout));
             }
             let flight = self.launch(
-                Owner::Host { tag },
+                Owner::Host { tag, since: self.now },
                 Work::Host(operation),
                 lun,
                 offset..offset.saturating_add(length),
             );
-            self.advance(flight, buffer.map(|buffer| Data { buffer, offset }));
+            let start = (flight, buffer.map(|buffer| Data { buffer, offset }));
+            if let Some((flight, data)) = self.limiter.admit(lun, operation, length, start, self.now) {
+                self.advance(flight, data);
+            }
         } else {
             self.completions.push_back(Completion { tag, buffer, result: Err(IoError::Invalid) });
         }

@@ -34,12 +34,19 @@ fn run(mut reactor: Reactor, sleeps: bool) {
     let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1000));
     let mut last_work = Instant::now();
     let mut devices = Devices::default();
+    let mut working_since = None;
+    let mut turn = |reactor: &mut Reactor| {
+        let began = Instant::now();
+        reactor.busy += working_since.map_or(Duration::ZERO, |since| began - since);
+        working_since = reactor.turn(began, Instant::now).then_some(began);
+        working_since.is_some()
+    };
     while !reactor.stopping {
-        if reactor.turn(Instant::now) {
+        if turn(&mut reactor) {
             last_work = reactor.router.now;
         } else if sleeps && reactor.router.now >= last_work + SPIN {
             reactor.links.door.set_asleep(true);
-            if reactor.turn(Instant::now) {
+            if turn(&mut reactor) {
                 last_work = reactor.router.now;
             } else {
                 sleep(&reactor, &mut devices);

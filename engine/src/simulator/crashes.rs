@@ -72,6 +72,7 @@ fn manage_something(node: &mut Node) {
                 sector_bytes: 4096,
                 read_only: false,
                 pinned: false,
+                limits: Default::default(),
             };
             node.control().create_luns(&[lun])
         }

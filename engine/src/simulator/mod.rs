@@ -7,6 +7,7 @@ mod crashes;
 mod damage;
 mod device;
 mod host;
+mod limits;
 mod mirrors;
 mod model;
 mod moves;

@@ -41,7 +41,7 @@ impl World {
         let reactor = self.random.usize(..self.reactors.len());
         let (reactor, now) = (&mut self.reactors[reactor], self.now);
         self.hosts.submit_some(&mut reactor.router);
-        let worked = reactor.turn(|| now);
+        let worked = reactor.turn(now, || now);
         while let Some(completion) = reactor.router.completion() {
             self.hosts.complete(completion, self.fuse.has_blown());
         }
@@ -371,8 +371,13 @@ impl Node {
 
     /// `spillway check`, on a node that is down.
     pub fn check(&self) -> CheckReport {
-        check_aggregates(&self.config, &self.inspect(), Catalog::load(self.records.clone(), Uuid::nil()))
-            .unwrap()
+        check_aggregates(
+            &self.config,
+            &self.inspect(),
+            Catalog::load(self.records.clone(), Uuid::nil()),
+            &|_| (),
+        )
+        .unwrap()
     }
 
     pub fn assert_sound(&self) {

@@ -3,6 +3,8 @@
 
 use std::time::{Duration, Instant};
 
+use crate::histogram::Histogram;
+
 const RECENT_SECONDS: usize = 5;
 
 pub struct Latency {
@@ -13,8 +15,7 @@ pub struct Latency {
     peaks: [Duration; RECENT_SECONDS],
     /// The highest since the volume last published its activity.
     pub unreported_peak: Duration,
-    pub jobs: u64,
-    pub total: Duration,
+    pub waits: Histogram,
 }
 
 impl Latency {
@@ -25,8 +26,7 @@ impl Latency {
             second_ends: now + Duration::from_secs(1),
             peaks,
             unreported_peak: Duration::ZERO,
-            jobs: 0,
-            total: Duration::ZERO,
+            waits: Histogram::default(),
         }
     }
 
@@ -34,8 +34,7 @@ impl Latency {
         self.age(now);
         self.peaks[0] = self.peaks[0].max(waited);
         self.unreported_peak = self.unreported_peak.max(waited);
-        self.jobs += 1;
-        self.total += waited;
+        self.waits.record(waited);
     }
 
     /// The highest of the last five seconds.
@@ -66,6 +65,6 @@ mod tests {
         latency.record(ms(4), start + ms(2500));
         let peaks = [4900, 5100, 6900, 7100].map(|after| latency.peak(start + ms(after)));
         assert_eq!(peaks, [ms(9), ms(4), ms(4), ms(0)]);
-        assert_eq!((latency.jobs, latency.total), (2, ms(13)));
+        assert_eq!((latency.waits.count(), latency.waits.total_ns), (2, 13_000_000));
     }
 }

@@ -32,6 +32,9 @@ pub struct NewLun {
     pub read_only: bool,
     #[serde(default)]
     pub pinned: bool,
+    pub max_iops: Option<u64>,
+    /// Bytes a second.
+    pub max_bandwidth: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

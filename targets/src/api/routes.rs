@@ -99,7 +99,8 @@ async fn show_lun(node: Node, Name(name): Name) -> Answer<LunStatus> {
 }
 
 async fn create_lun(node: Node, Body(new): Body<NewLun>) -> Answer<LunStatus> {
-    let NewLun { name, size_bytes, id, volume, stripe_set, hosts, sector_bytes, read_only, pinned } = new;
+    let limits = config::Limits::default().with(new.max_iops, new.max_bandwidth)?;
+    let NewLun { name, size_bytes, id, volume, stripe_set, hosts, sector_bytes, read_only, pinned, .. } = new;
     let placement = match (volume, stripe_set) {
         (None, None) => Placement::Automatic,
         (Some(volume), None) => Placement::Volume(volume),
@@ -107,7 +108,8 @@ async fn create_lun(node: Node, Body(new): Body<NewLun>) -> Answer<LunStatus> {
         (Some(_), Some(_)) => return Err(Refusal::invalid("give either a volume or a stripe_set, not both")),
     };
     let (hosts, sector_bytes) = (hosts.checked()?, sector_bytes.unwrap_or(config::SECTOR_DEFAULT_BYTES));
-    let spec = config::Lun { name, id, size_bytes, placement, hosts, sector_bytes, read_only, pinned };
+    let spec =
+        config::Lun { name, id, size_bytes, placement, hosts, sector_bytes, read_only, pinned, limits };
     ask(node, move |engine| {
         engine.create_lun(&spec)?;
         lun(engine.recent_status()?, &spec.name)

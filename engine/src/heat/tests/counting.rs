@@ -65,7 +65,8 @@ fn a_busy_node_counts_a_fair_sample_even_of_hosts_that_take_turns() {
 fn a_window_ends_on_time_or_when_a_fifth_of_the_buckets_are_in_use() {
     let ((filters, mut counter), exchange, origin) = (counter(), Arc::new(Exchange::new(1)), Instant::now());
     let mut executor = Executor::new(origin);
-    let (scheduler, shared) = (executor.scheduler().clone(), (exchange.clone(), Some(filters.clone())));
+    let (scheduler, shared) =
+        (executor.scheduler().clone(), (Arc::downgrade(&exchange), Some(filters.clone())));
     scheduler.spawn(keep_time(scheduler.clone(), shared, origin, Rebalance::default(), Arc::new(|| ())));
     let mut ends = Vec::new();
     for second in 0..=70 {

@@ -32,6 +32,7 @@ fn lun(key: u64, size_bytes: u64, volume: u16) -> Layout {
         snapshot: None,
         homes: vec![VolumeId(volume)],
         pinned: false,
+        limits: Default::default(),
         epoch: 1,
     })
 }

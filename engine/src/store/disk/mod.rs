@@ -12,6 +12,7 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use slab::Slab;
 use spillway_nvme::device::{Command, Completion, QUEUE_DEPTH, Queue, SEGMENTS_MAX, Segment};
@@ -51,7 +52,7 @@ struct Group {
 }
 
 /// What a volume has asked of its devices.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Traffic {
     pub read_bytes: u64,
     pub written_bytes: u64,

@@ -1,0 +1,231 @@
+//! What `status` reports. Programs rely on these field names, and the API's description quotes the comments.
+
+use std::ops::AddAssign;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use spillway_config::{Algorithm, Hosts, Limits};
+use uuid::Uuid;
+
+pub use crate::histogram::Histogram;
+pub use crate::store::Traffic;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Status {
+    pub node: String,
+    pub reactors: Vec<ReactorStatus>,
+    pub aggregates: Vec<AggregateStatus>,
+    pub volumes: Vec<VolumeStatus>,
+    pub stripe_sets: Vec<StripeSetStatus>,
+    /// In order of ID.
+    pub luns: Vec<LunStatus>,
+    pub moves: Moves,
+    pub requests: Requests,
+}
+
+/// The counts are since the node started.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ReactorStatus {
+    pub node: String,
+    pub core: usize,
+    /// Time spent on work, and not on polling or sleep.
+    pub busy_us: u64,
+    /// Of the host requests that it received: from there to their completion, with any wait for a limit.
+    pub request_latency: Histogram,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Online,
+    /// Serving, from fewer devices of a mirror than it has.
+    Degraded,
+    /// Writes fail; reads work as far as the device lets them.
+    Failing,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct AggregateStatus {
+    pub name: String,
+    pub owner: String,
+    pub state: State,
+    /// `single` or `mirror`.
+    pub layout: String,
+    pub devices: Vec<DeviceStatus>,
+    pub scrub: Option<ScrubStatus>,
+    /// Bad copies that have been rewritten from a good one since the node started.
+    pub repaired_blocks: u64,
+    /// In slabs that no volume has.
+    pub free_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum DeviceState {
+    Online,
+    /// Written, but not read until it is whole.
+    Rebuilding,
+    /// It has missed writes, or cannot be opened.
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct DeviceStatus {
+    pub name: String,
+    pub state: DeviceState,
+    /// Why it could not be used when the node started.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct VolumeStatus {
+    pub name: String,
+    pub node: String,
+    pub aggregate: String,
+    pub state: State,
+    pub core: usize,
+    /// Other volumes on the same core. Their latency figures include each other.
+    pub shares_core_with: Vec<String>,
+    /// What LUNs can fill: `raw_bytes` less the reserve and the fixed structures.
+    pub size_bytes: u64,
+    pub raw_bytes: u64,
+    pub used_bytes: u64,
+    /// The highest of the last five seconds.
+    pub queue_latency_us: u64,
+    /// Host jobs started, and their total time in the queue.
+    pub jobs: u64,
+    pub queue_time_us: u64,
+    pub queue_latency: Histogram,
+    pub low_in_space: bool,
+    pub low_in_space_required: bool,
+    pub device: Traffic,
+    pub last_error: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct StripeSetStatus {
+    pub name: String,
+    pub epoch: u32,
+    pub algorithm: Algorithm,
+    pub width_bytes: u64,
+    /// In order of lane.
+    pub volumes: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct LunStatus {
+    pub name: String,
+    pub id: u32,
+    pub uuid: Uuid,
+    /// The number that picks its stripe order.
+    pub inode: u64,
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub sector_bytes: u32,
+    pub read_only: bool,
+    pub pinned: bool,
+    pub hosts: Hosts,
+    #[serde(flatten)]
+    pub limits: Limits,
+    pub traffic: LunTraffic,
+    /// As it was when the LUN was created.
+    pub stripe_set: Option<StripeSetStatus>,
+    pub parts: Vec<PartStatus>,
+    /// Their names, the oldest first.
+    pub snapshots: Vec<String>,
+}
+
+/// What hosts have asked of a LUN since the node started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct LunTraffic {
+    pub reads: u64,
+    pub writes: u64,
+    /// Flushes, unmaps and questions about mapping.
+    pub others: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    /// Requests that waited for the LUN's own limits, and for how long in all.
+    pub limited: u64,
+    pub limited_time_us: u64,
+}
+
+impl AddAssign for LunTraffic {
+    fn add_assign(&mut self, other: Self) {
+        self.reads += other.reads;
+        self.writes += other.writes;
+        self.others += other.others;
+        self.read_bytes += other.read_bytes;
+        self.written_bytes += other.written_bytes;
+        self.limited += other.limited;
+        self.limited_time_us += other.limited_time_us;
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct PartStatus {
+    pub offset: u64,
+    pub length: u64,
+    pub volume: String,
+    /// Of a striped LUN: the part holds only this lane's stripes within its range.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lane: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub filling_from: Option<String>,
+    /// Its requests a second in the rebalancer's last window, estimated. Zero if rebalancing is off.
+    pub heat_iops: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Moves {
+    pub active: Vec<MoveStatus>,
+    pub completed: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct MoveStatus {
+    pub id: u64,
+    pub lun: String,
+    pub offset: u64,
+    pub length: u64,
+    pub from: String,
+    pub to: String,
+    pub reason: String,
+    pub cutover_us: u64,
+    pub copied_bytes: u64,
+    /// The data in the range, once that is known. Less is copied if hosts overwrite some first.
+    pub total_bytes: Option<u64>,
+    /// Why it makes no progress. It keeps trying.
+    pub stalled: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Requests {
+    pub local: u64,
+    pub forwarded: u64,
+    /// Times that a volume sent a request on because its data had just moved.
+    pub redirected: u64,
+}
+
+/// The scrub or rebuild that is under way, or else the last one since the node started.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct ScrubStatus {
+    pub running: bool,
+    pub verified_bytes: u64,
+    /// What was in use when it began.
+    pub total_bytes: u64,
+    /// Bad copies that were rewritten meanwhile.
+    pub repaired_blocks: u64,
+    /// What has no good copy, by LUN and range, and whatever cut the scrub short.
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct SnapshotStatus {
+    pub name: String,
+    pub time_unix_ms: u64,
+    /// The LUN's size then.
+    pub size_bytes: u64,
+    /// The data that nothing else holds: what deleting this snapshot alone would free.
+    pub own_bytes: u64,
+    pub volumes: Vec<String>,
+}
