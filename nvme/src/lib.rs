@@ -1,8 +1,9 @@
-//! NVMe wire types, the polled device back ends, and the NVMe/TCP host.
+//! NVMe wire types, the polled device back ends, the NVMe/TCP host, and the direct path.
 
 pub mod buffer;
 pub mod checksum;
 pub mod device;
+pub mod direct;
 pub mod host;
 pub mod mapping;
 pub mod wire;

@@ -1,14 +1,15 @@
-//! A namespace under load, and a lane: one connection to it, with a buffer for each request.
+//! A namespace under load, and a lane: one connection to it on each path, with a buffer for each request.
 
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use spillway_nvme::buffer::Buffer;
 use spillway_nvme::device::Segment;
-use spillway_nvme::host::{Connection, Data, Namespace, Response};
+use spillway_nvme::host::{Data, Namespace, Response};
 use spillway_nvme::wire::Command;
 use spillway_nvme::wire::command::{CDW12_FUA, io};
 
+use crate::multipath::Carrier;
 use crate::pattern::Picker;
 use crate::verify::{Oracle, Versions};
 use crate::{LoadError, Workload};
@@ -90,7 +91,7 @@ pub struct Request {
 
 pub struct Lane {
     /// Dropped before the buffers that it points into.
-    pub connection: Connection,
+    pub connection: Carrier,
     pub area_index: usize,
     requests: Vec<Request>,
     idle: Vec<u32>,
@@ -101,7 +102,7 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new(connection: Connection, area_index: usize, buffers: impl Iterator<Item = Buffer>) -> Self {
+    pub fn new(connection: Carrier, area_index: usize, buffers: impl Iterator<Item = Buffer>) -> Self {
         let now = Instant::now();
         let request =
             |buffer| Request { buffer, offset: 0, is_write: false, start: now, before: Versions::default() };
@@ -150,7 +151,7 @@ impl Lane {
             command.cdw12 |= CDW12_FUA;
         }
         // SAFETY: the buffer is left alone until its response, and outlives the connection.
-        unsafe { self.connection.pair().submit(command, data, tag) };
+        unsafe { self.connection.submit(command, data, tag, offset, now) };
     }
 
     /// Takes in a response, verifying if asked to.

@@ -19,6 +19,7 @@
 
 mod lane;
 mod load;
+mod multipath;
 mod pattern;
 mod report;
 mod running;
@@ -28,6 +29,7 @@ mod verify;
 mod workload;
 
 pub use load::{Load, Until};
+pub use multipath::{PathReport, Policy};
 pub use pattern::Pattern;
 pub use report::{Interval, Latency, NamespaceRate, Report, Traffic};
 pub use running::{Progress, Running};
@@ -45,6 +47,8 @@ pub enum LoadError {
     Workload(String),
     #[error("a {operation} at byte {offset} of namespace {namespace} failed with {status}")]
     Failed { operation: &'static str, namespace: u32, offset: u64, status: Status },
+    #[error("no path served a request to namespace {namespace} in {patience:?}; the last fault was: {last}")]
+    NoPath { namespace: u32, patience: std::time::Duration, last: String },
     #[error(transparent)]
     Mismatch(#[from] Mismatch),
     #[error("the load {0} before it got as far as was awaited")]

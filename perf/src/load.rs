@@ -1,7 +1,8 @@
 //! The loop that keeps every lane full, on one thread.
 //!
 //! When a connection is lost, the whole session is given up and nothing is sent again, as on a host whose
-//! writes were acknowledged. Every written block is read back before new writes can cover a loss.
+//! writes were acknowledged. Every written block is read back before new writes can cover a loss. With several
+//! paths a lane recovers by itself: see [`crate::multipath`].
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -59,7 +60,7 @@ impl Load {
             .collect::<Result<_, _>>()?;
         let seed = workload.seed.unwrap_or_else(|| fastrand::u32(..).into());
         Ok(Self {
-            session: Some(Session::connect(&settings, &workload, areas.len())?),
+            session: Some(Session::connect(&settings, &workload, &areas)?),
             recorder: recorder(&workload, &areas),
             responses: Vec::with_capacity(workload.depth.into()),
             random: Rng::with_seed(seed),
@@ -95,11 +96,18 @@ impl Load {
             };
         }
         self.recorder = recorder(&self.workload, &self.areas);
+        for lane in self.session.iter_mut().flat_map(|session| &mut session.lanes) {
+            // What the last run's reading back cost is no part of this one.
+            lane.connection.add_to(&mut Vec::new());
+        }
         let end = if let Until::Elapsed(duration) = until { Some(Instant::now() + duration) } else { None };
         while let Err(error) = self.drive(Phase::Work { end }, watch) {
             self.recover(error)?;
         }
         self.recorder.end_run(Instant::now());
+        for lane in self.session.iter_mut().flat_map(|session| &mut session.lanes) {
+            lane.connection.add_to(&mut self.recorder.report.paths);
+        }
         if let Err(error) = self.read_back() {
             self.recover(error)?;
         }
@@ -128,8 +136,7 @@ impl Load {
             );
             let patience = self.workload.reconnect.filter(|_| is_lost).ok_or(error)?;
             let deadline = Instant::now() + patience;
-            self.session =
-                Some(Session::reconnect(&self.settings, &self.workload, self.areas.len(), deadline)?);
+            self.session = Some(Session::reconnect(&self.settings, &self.workload, &self.areas, deadline)?);
             self.recorder.report.reconnects += 1;
             match self.read_back() {
                 Ok(()) => break,
@@ -147,7 +154,7 @@ impl Load {
             self.workload.rate.map(|rate| Duration::from_secs(session.lanes.len() as u64) / rate.max(1));
         loop {
             let now = Instant::now();
-            session.controller.poll(now)?;
+            session.controller.iter_mut().try_for_each(|controller| controller.poll(now))?;
             let mut wake_at = now + SLEEP_MAX;
             let mut is_ending = false;
             if let Phase::Work { end } = phase {
@@ -182,9 +189,11 @@ impl Load {
     /// Takes in a lane's responses, and says whether anything came.
     fn reap(&mut self, lane: &mut Lane, phase: Phase, now: Instant) -> Result<bool, LoadError> {
         // Responses that came ahead of a failure still count, since each acknowledges a write.
-        let received = lane.connection.receive(&mut self.responses);
+        let received = lane.connection.receive(&mut self.responses, now);
         if !self.responses.is_empty() {
-            lane.heard_at = Instant::now();
+            let since = std::mem::replace(&mut lane.heard_at, Instant::now());
+            let pause_max_ms = &mut self.recorder.report.pause_max_ms;
+            *pause_max_ms = pause_max_ms.max((lane.heard_at - since).as_secs_f64() * 1e3);
             let (area_index, heard_at, mut writes) = (lane.area_index, lane.heard_at, 0);
             for response in self.responses.drain(..) {
                 match lane.conclude(&mut self.areas[area_index], response) {
@@ -200,10 +209,12 @@ impl Load {
                 }
             }
             self.progress.writes.fetch_add(writes, Relaxed);
-        } else if now.saturating_duration_since(lane.heard_at) > self.workload.timeout {
+        } else if self.workload.paths.is_empty()
+            && now.saturating_duration_since(lane.heard_at) > self.workload.timeout
+        {
             return Err(HostError::Timeout("a read or write").into());
         }
-        Ok(received?)
+        received
     }
 
     /// Issues what the lane and its rate have room for, and says whether the phase has more for it.

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
+use crate::PathReport;
+
 const LATENCY_MAX_NS: u64 = 1 << 40;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -54,6 +56,10 @@ pub struct Report {
     /// Written blocks that were read back and found right, over all passes.
     pub checked_blocks: u64,
     pub timeline: Vec<Interval>,
+    /// The longest that a connection, or its set of paths, had requests outstanding and finished none.
+    pub pause_max_ms: f64,
+    /// Empty unless there are several.
+    pub paths: Vec<PathReport>,
 }
 
 pub struct Recorder {

@@ -51,6 +51,12 @@ pub fn run(Options { workload, time, passes, json }: Options) -> Result<(), Fail
             writeln!(out, "{name:>8} {traffic}")?;
         }
     }
+    for path in &report.paths {
+        writeln!(out, "{path}")?;
+    }
+    if !report.paths.is_empty() {
+        writeln!(out, "the longest pause was {:.1} ms", report.pause_max_ms)?;
+    }
     write!(out, "{} requests in {:.1} s, {} failed", report.total.requests, report.seconds, report.failed)?;
     if verify {
         write!(out, ", {} written blocks read back intact", report.checked_blocks)?;

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use clap::{Parser, value_parser};
 
-use crate::Pattern;
 use crate::units::{parse_duration, parse_size};
+use crate::{Pattern, Policy};
 
 const DEFAULT_PORT: u16 = 4420;
 
@@ -15,6 +15,15 @@ pub struct Workload {
     /// The target, as HOST or HOST:PORT
     #[arg(long, default_value = "127.0.0.1:4420", value_parser = parse_address)]
     pub address: SocketAddr,
+    /// More addresses of the same subsystem; a request whose path fails is sent again on another
+    #[arg(long, value_name = "ADDRESS,...", value_delimiter = ',', value_parser = parse_address)]
+    pub paths: Vec<SocketAddr>,
+    /// How to choose among paths: direct, least-depth, round-robin or failover
+    #[arg(long, default_value = "direct")]
+    pub policy: Policy,
+    /// How often the direct policy asks the nodes where the data is, even with no sign of a change
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_duration)]
+    pub refresh: Duration,
     /// The subsystem's NQN [default: the only one that discovery lists]
     #[arg(long, value_name = "NQN")]
     pub subsystem: Option<String>,
@@ -60,7 +69,8 @@ pub struct Workload {
     /// Also check that what this load has not written reads as zeros
     #[arg(long, requires = "verify")]
     pub expect_zeros: bool,
-    /// When a connection is lost, keep trying to connect for this long; nothing is sent again
+    /// When a connection is lost, keep trying to connect for this long; nothing is sent again. With
+    /// --paths, how long a request may go from path to path [default there: 60s]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub reconnect: Option<Duration>,
     /// Count requests that fail, in place of stopping at the first
@@ -84,6 +94,11 @@ impl Workload {
     /// 4 KiB random reads at depth 32.
     pub fn new(address: SocketAddr) -> Self {
         Self { address, ..Self::parse_from([""]) }
+    }
+
+    /// The same over several paths, of which there must be one.
+    pub fn across(addresses: &[SocketAddr], policy: Policy) -> Self {
+        Self { paths: addresses[1..].to_vec(), policy, ..Self::new(addresses[0]) }
     }
 }
 

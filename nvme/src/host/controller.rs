@@ -168,6 +168,12 @@ impl Controller {
         }
     }
 
+    /// Fills `into`, whose length is a multiple of four, from `offset` of a log page. Blocks.
+    pub fn log_page(&mut self, lid: u8, nsid: u32, offset: u64, into: &mut [u8]) -> Result<(), HostError> {
+        let command = Command::get_log_page(lid, nsid, offset, into.len() as u32);
+        self.execute("Get Log Page", command, into).map(drop)
+    }
+
     /// The active namespaces, in order. Blocks.
     pub fn namespace_ids(&mut self) -> Result<Vec<u32>, HostError> {
         let mut ids: Vec<u32> = Vec::new();

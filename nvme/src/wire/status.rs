@@ -88,6 +88,12 @@ impl Status {
     pub fn is_success(self) -> bool {
         self == Self::SUCCESS
     }
+
+    /// Whether the fault is the path's, so that the command may succeed on another.
+    #[inline]
+    pub fn is_path_error(self) -> bool {
+        self.0 >> 8 == 3
+    }
 }
 
 impl fmt::Display for Status {

@@ -13,6 +13,7 @@ mod limits;
 mod linux;
 mod mirrors;
 mod nvme;
+mod paths;
 mod rebalance;
 mod serve;
 mod snapshots;
