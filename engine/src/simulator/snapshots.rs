@@ -207,6 +207,37 @@ fn snapshots_clones_and_restores_hold_through_load_moves_and_crashes() {
     assert!(verified > 0);
 }
 
+#[test]
+fn moves_of_luns_and_of_their_clones_end_while_hosts_keep_writing() {
+    let clone_moves = for_seeds(5100..5103, |seed| {
+        let roomier = ROOMY.replace("size: 32MiB", "size: 64MiB").replace("48MiB }", "64MiB }");
+        let (mut node, mut clone_moves) = (Node::started(&roomier, MIB, seed), 0);
+        node.hosts().habits.depth = 8;
+        for round in 0..4 {
+            assert!(node.run_requests(30));
+            (0..3).for_each(|_| move_something(&mut node));
+            for window in 0..3 {
+                let (lun, name) = (node.lun(window).name, format!("s{round}"));
+                node.control().create_snapshot(&lun, &name).unwrap();
+                let requests = node.random.u64(..10);
+                assert!(node.run_requests(requests));
+                node.control().clone_lun(&lun, &name, &format!("{lun}-{name}"), None).unwrap();
+                clone_moves +=
+                    node.control().moves().active.iter().filter(|each| each.lun.ends_with(&name)).count();
+                if round > 0 {
+                    node.control().delete_snapshot(&lun, &format!("s{}", round - 1)).unwrap();
+                }
+            }
+            assert!(node.run_until(|node| node.control().moves().active.is_empty()));
+        }
+        assert!(node.quiesce());
+        node.verify().unwrap();
+        node.assert_nothing_leaks();
+        clone_moves as u64
+    });
+    assert!(clone_moves > 0);
+}
+
 const ONE: &str = "
 aggregates: [{ name: one, devices: [{ memory: 32MiB }], volumes: [v0, v1] }]
 luns: [{ name: db, size: 3MiB, volume: v0 }]

@@ -1,34 +1,30 @@
-//! Snapshots, clones and restores, with QEMU checking the data.
+//! Snapshots, clones and restores, with QEMU and Linux checking the data.
 
 use std::fs;
 use std::ops::Range;
-use std::process::Command;
 
 use serde_json::{Value, json};
 use spillway_perf::{Load, Until, Workload};
 
-use crate::support::{Node, ONE_LUN, run, verifying_load, wait_until};
+use crate::support::{Guest, Node, ONE_LUN, in_private_network, qemu_io, verifying_load, wait_until};
 
 const MIB: u64 = 1 << 20;
 /// A move of the 8 MiB that these tests write lasts until the node gets another configuration.
 const SLOW_MOVES: &str = "rebalance: { enabled: false, copy_rate: 64KiB }";
 
 /// Does `verb` to these mebibytes, with a byte that tells each one and each generation from the others.
-fn qemu_io(node: &Node, lun: u32, verb: &str, generation: u64, mebibytes: Range<u64>) {
-    let command = |at| ["-c".to_owned(), format!("{verb} -P {} {at}M 1M", 16 * generation + at)];
-    run(Command::new("qemu-io")
-        .args(["-f", "raw"])
-        .args(mebibytes.flat_map(command))
-        .arg(node.iscsi_url(lun)))
-    .succeeds();
+fn transfer(node: &Node, lun: u32, verb: &str, generation: u64, mebibytes: Range<u64>) {
+    let commands: Vec<_> =
+        mebibytes.map(|at| format!("{verb} -P {} {at}M 1M", 16 * generation + at)).collect();
+    qemu_io(&node.iscsi_url(lun), &commands.iter().map(String::as_str).collect::<Vec<_>>()).succeeds();
 }
 
 fn write(node: &Node, lun: u32, generation: u64, mebibytes: Range<u64>) {
-    qemu_io(node, lun, "write", generation, mebibytes);
+    transfer(node, lun, "write", generation, mebibytes);
 }
 
 fn expect(node: &Node, lun: u32, generation: u64, mebibytes: Range<u64>) {
-    qemu_io(node, lun, "read", generation, mebibytes);
+    transfer(node, lun, "read", generation, mebibytes);
 }
 
 fn wait_for_moves(node: &Node) {
@@ -118,6 +114,34 @@ fn a_snapshot_taken_in_mid_move_survives_the_loss_of_the_catalog_and_the_end_of_
 }
 
 #[test]
+fn a_host_notices_nothing_of_snapshots_clones_and_moves() {
+    let mut node = Node::serving(&format!("{ONE_LUN}rebalance: {{ enabled: false }}"));
+    node.run("stripe-set create wide --volumes v0,v1").succeeds();
+    node.run("lun create striped --id 2 --size 64MiB --stripe-set wide").succeeds();
+    // The slower the machine, the more is written before each move, and scattered blocks are copied few at a time.
+    let load = |lun, span_bytes, rate| Workload { span_bytes, rate, ..verifying_load(&node, lun) };
+    let scattered = load(1, Some(MIB), Some(2000));
+    let crossing = Workload { block_bytes: 96 << 10, depth: 4, ..load(2, Some(4 * MIB), Some(200)) };
+    let mut loads = [scattered, crossing].map(|load| Load::connect(load).unwrap().spawn());
+    for round in 1..=4 {
+        node.run(&format!("lun move db --to v{} --no-wait", round % 2)).succeeds();
+        for (lun, load) in ["db", "striped"].into_iter().zip(&mut loads) {
+            node.run(&format!("snapshot create {lun} s{round}")).succeeds();
+            load.wait_for_writes(50).unwrap();
+            node.run(&format!("lun clone {lun} {lun}{round} --snapshot s{round}")).succeeds();
+            if round > 1 {
+                node.run(&format!("snapshot delete {lun} s{} --yes", round - 1)).succeeds();
+            }
+        }
+        wait_for_moves(&node);
+    }
+    for load in loads {
+        assert!(load.finish().unwrap().checked_blocks > 0);
+    }
+    node.stop_and_check();
+}
+
+#[test]
 fn a_restore_needs_force_only_while_a_host_that_the_lun_admits_is_connected() {
     let host = "nqn.2026-12.local.spillway:busy";
     let mut node = Node::serving(ONE_LUN);
@@ -164,4 +188,22 @@ fn bad_requests_are_refused_and_change_nothing() {
     }
     assert_eq!(node.json("lun list"), before);
     node.stop_and_check();
+}
+
+#[test]
+#[ignore = "needs the Linux guest, nvme-cli, open-iscsi and sg3_utils"]
+fn linux_reads_the_restored_data_and_tells_a_clone_from_its_parent_on_both_protocols() {
+    in_private_network(|| {
+        let mut node = Node::serving(ONE_LUN);
+        write(&node, 1, 1, 0..1);
+        node.run("snapshot create db first").succeeds();
+        node.run("lun clone db copy --snapshot first").succeeds();
+        let mut guest = Guest::start(include_str!("snapshots/restore.sh"));
+        guest.wait_for("restore the LUN");
+        let hosts = ["iqn.2026-12.local.spillway:guest", "nqn.2026-12.local.spillway:guest"];
+        node.run("snapshot restore db first --yes").fails_with(&hosts);
+        node.run("snapshot restore db first --yes --force").succeeds();
+        guest.succeeds();
+        node.stop_and_check();
+    });
 }
