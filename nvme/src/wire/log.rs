@@ -23,7 +23,13 @@ pub mod notice {
 
 /// In dword 10 of Get Log Page: reading the page does not clear its event.
 pub const CDW10_RETAIN_EVENT: u32 = 1 << 15;
-pub const ANA_OPTIMIZED: u8 = 1;
+
+/// The states of an ANA group.
+pub mod ana {
+    pub const OPTIMIZED: u8 = 1;
+    pub const NON_OPTIMIZED: u8 = 2;
+    pub const INACCESSIBLE: u8 = 3;
+}
 
 structures! {
     struct ErrorEntry: 64 {

@@ -9,6 +9,7 @@ use spillway_engine::{Engine, Error};
 use super::messages::{Deleted, NewClone, NewSnapshot, Restore, SnapshotTaken};
 use super::refusal::{Body, Name, Names};
 use super::routes::{Answer, Node, ask, lun};
+use crate::fellowship::connected_hosts;
 use crate::net::Roster;
 
 /// A host that has just hung up may not have been missed yet.
@@ -58,6 +59,9 @@ fn refuse_if_connected(engine: &Engine, roster: &Roster, name: &str, snapshot: &
     let deadline = Instant::now() + DEPARTURE_WAIT;
     loop {
         let mut connected = roster.admitted_by(&hosts);
+        if let Some(fellows) = engine.fellows() {
+            connected.extend(connected_hosts(&*fellows, &hosts)?);
+        }
         if connected.is_empty() {
             return Ok(());
         }

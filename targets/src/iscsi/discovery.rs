@@ -5,12 +5,12 @@ use super::pdu::{CONTINUE, FINAL, NO_TAG, Request, Response, opcode, reason};
 use super::sender::Sender;
 use super::session::Identity;
 use super::text::{self, Pairs, TEXT_MAX_BYTES};
-use super::{PORTAL_GROUP_TAG, Settings, is_visible};
+use super::{Shared, is_visible};
 use crate::net::{Io, Peer, reachable_addresses};
 
 /// Who asks, and of whom.
 pub struct Parties<'a> {
-    pub settings: &'a Settings,
+    pub shared: &'a Shared,
     pub peer: &'a Peer,
     pub identity: &'a Identity,
 }
@@ -87,7 +87,7 @@ impl Exchange {
 
 fn send_targets(
     io: &Io<'_>,
-    Parties { settings, peer, identity }: &Parties<'_>,
+    Parties { shared: Shared { settings, server, .. }, peer, identity }: &Parties<'_>,
     which: &str,
     reply: &mut Vec<u8>,
 ) {
@@ -99,8 +99,15 @@ fn send_targets(
     };
     if is_asked_for && is_visible(io.table(), &identity.name, peer.remote.ip()) {
         text::append(reply, "TargetName", &settings.name);
-        for address in reachable_addresses(&settings.addresses, peer.local) {
-            text::append(reply, "TargetAddress", format_args!("{address},{PORTAL_GROUP_TAG}"));
+        // Each node's portals are a group, with the node's number as its tag.
+        let mut groups = vec![(io.table().node, reachable_addresses(&settings.addresses, peer.local))];
+        if let Some(fellowship) = server.fellowship() {
+            groups.extend(fellowship.portals(io.table(), |endpoints| endpoints.iscsi.as_ref(), peer.local));
+        }
+        for (node, addresses) in groups {
+            for address in addresses {
+                text::append(reply, "TargetAddress", format_args!("{address},{}", node.0));
+            }
         }
     }
 }

@@ -17,7 +17,7 @@ use super::sender::Sender;
 use super::session::{Identity, Session};
 use super::text::{self, Pairs, TEXT_MAX_BYTES};
 use super::window::Window;
-use super::{PORTAL_GROUP_TAG, Shared, is_visible};
+use super::{Shared, is_visible};
 use crate::net::{Close, Handle, Io, Peer};
 
 const SECURITY: u8 = 0;
@@ -218,7 +218,7 @@ impl Login {
             require(is_ours, status::NOT_FOUND, "it names another target")?;
             let is_welcome = is_visible(table, &identity.name, self.peer.remote.ip());
             require(is_welcome, status::NOT_FOUND, "no LUN admits it; add it to a LUN's `hosts`")?;
-            text::append(reply, "TargetPortalGroupTag", PORTAL_GROUP_TAG);
+            text::append(reply, "TargetPortalGroupTag", table.node.0);
         }
         match tsih.get() {
             0 => Ok(()),

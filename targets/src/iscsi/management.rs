@@ -96,6 +96,7 @@ impl Management {
                 let fence = Fence::new(self.handle.clone());
                 if let Some(tasks) = tasks {
                     tasks.abort(sender, |_| true, &fence, true);
+                    tasks.nexus.log_out(&fence);
                 }
                 return self.pending.push(Pending { response, watch: fence.watch(), ends_session: true });
             }

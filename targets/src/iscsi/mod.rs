@@ -36,9 +36,6 @@ use crate::net::{self, Peer, Service};
 use crate::reservation::Reservations;
 use crate::scsi;
 
-/// All portals are in this one group.
-const PORTAL_GROUP_TAG: u16 = 1;
-
 #[derive(Debug)]
 pub struct Settings {
     /// The target's IQN.
@@ -63,6 +60,10 @@ impl Target {
     pub fn new(settings: Settings, reservations: Arc<Reservations>) -> Self {
         let server = scsi::Server::new(settings.name.clone(), reservations);
         Self(Arc::new(Shared { settings, server, registry: Default::default(), spill: Arc::default() }))
+    }
+
+    pub(crate) fn server(&self) -> Arc<scsi::Server> {
+        self.0.server.clone()
     }
 }
 

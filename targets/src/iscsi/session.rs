@@ -129,8 +129,7 @@ impl Session {
         match (header.prefix.opcode(), &mut self.tasks) {
             (opcode::NOP_OUT, _) => self.answer_ping(io, header, &data),
             (opcode::TEXT, _) => {
-                let parties =
-                    Parties { settings: &self.shared.settings, peer: &self.peer, identity: &self.identity };
+                let parties = Parties { shared: &self.shared, peer: &self.peer, identity: &self.identity };
                 self.exchange.handle(io, sender, &parties, header, &data);
             }
             (opcode::LOGOUT, tasks) => {

@@ -77,6 +77,11 @@ impl MockPort {
         self.table = Arc::new(Table::new(self.table.epoch() + 1, luns.into_iter().map(Arc::new).collect()));
     }
 
+    /// Publishes a table, whose epoch must be new.
+    pub fn set_table(&mut self, table: Arc<Table>) {
+        self.table = table;
+    }
+
     pub fn in_flight(&self) -> usize {
         self.queue.len()
     }

@@ -10,6 +10,7 @@ use spillway_config::Config;
 use spillway_engine::{Engine, LunKey, Notes};
 
 use super::Error;
+use crate::fellowship::{self, Fellowship};
 use crate::net::{self, Limits, Listener, Roster, Service};
 use crate::reservation::{self, Reservations};
 use crate::{iscsi, nvme, nvme_tcp};
@@ -79,12 +80,28 @@ impl FrontEnds {
         })
     }
 
+    fn reservations(&self, engine: &Engine) -> io::Result<Arc<Reservations>> {
+        let Some(fellows) = engine.fellows() else {
+            return Reservations::open(engine.notes(), &engine.table());
+        };
+        let own = Endpoints {
+            iscsi: self.iscsi.as_ref().map(|bound| bound.endpoint.clone()),
+            nvme_tcp: self.nvme_tcp.as_ref().map(|bound| bound.endpoint.clone()),
+        };
+        Reservations::shared(engine.notes(), Fellowship::start(fellows, own)?)
+    }
+
     pub fn attach(self, engine: &Engine, roster: &Roster) -> Result<Endpoints, Error> {
-        let reservations = Reservations::open(engine.notes(), &engine.table()).map_err(Error::FrontEnds)?;
-        let mut listeners = Vec::new();
+        let reservations = self.reservations(engine).map_err(Error::FrontEnds)?;
+        let (mut listeners, mut scsi) = (Vec::new(), None);
         let iscsi = self.iscsi.map(|bound| {
             bound.serve(&mut listeners, roster, |name, addresses, credentials| {
-                iscsi::Target::new(iscsi::Settings { name, addresses, credentials }, reservations.clone())
+                let target = iscsi::Target::new(
+                    iscsi::Settings { name, addresses, credentials },
+                    reservations.clone(),
+                );
+                scsi = Some(target.server());
+                target
             })
         });
         let nvme_tcp = self.nvme_tcp.map(|bound| {
@@ -92,6 +109,10 @@ impl FrontEnds {
                 nvme_tcp::Target::new(nvme::Settings { name, addresses, credentials }, reservations.clone())
             })
         });
+        if let Some(others) = reservations.fellowship() {
+            fellowship::listen(others, reservations.clone(), scsi, roster.clone())
+                .map_err(Error::FrontEnds)?;
+        }
         let shares = net::frontends(listeners, engine.reactor_count(), limits()).map_err(Error::FrontEnds)?;
         // The first reactor accepts for all, so it starts last.
         for (reactor, sockets) in shares.into_iter().enumerate().rev() {
@@ -108,6 +129,10 @@ impl reservation::Store for Notes {
 
     fn save(&self, lun: LunKey, record: Option<&[u8]>) -> io::Result<()> {
         self.put(lun, RESERVATIONS_NOTE, record).map_err(io::Error::other)
+    }
+
+    fn swap(&self, lun: LunKey, old: Option<&[u8]>, new: &[u8]) -> io::Result<bool> {
+        Notes::swap(self, lun, RESERVATIONS_NOTE, old, Some(new)).map_err(io::Error::other)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The admin queue: properties, the keep-alive timer, and the dispatch of admin commands.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -43,6 +44,8 @@ pub struct Admin {
     pub events: Events,
     /// Zero turns the timer off.
     pub keep_alive: Duration,
+    /// What discovery listed when it was last looked at.
+    pub known_portals: Option<Vec<(u16, SocketAddr)>>,
     heard: Instant,
     configuration: u32,
     status: u32,
@@ -69,6 +72,7 @@ impl Admin {
             features: Features::default(),
             events: Events::default(),
             keep_alive: round_keep_alive(keep_alive),
+            known_portals: None,
             heard: now,
             configuration: 0,
             status: 0,
@@ -169,6 +173,19 @@ impl Admin {
             self.events.note_namespaces(old, new);
         } else if old.is_welcome != new.is_welcome {
             self.events.note_discovery();
+        }
+    }
+
+    /// Notices what can change without a new table.
+    pub fn review_paths(&mut self, namespaces: &Namespaces, now: Instant) {
+        if self.is_discovery() {
+            let portals = self.portals(namespaces);
+            if self.known_portals.as_ref().is_some_and(|known| *known != portals) {
+                self.events.note_discovery();
+            }
+            self.known_portals = Some(portals);
+        } else if self.controller.outages.review(now) {
+            self.events.note_access();
         }
     }
 

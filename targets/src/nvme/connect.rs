@@ -5,6 +5,7 @@ use std::mem::offset_of;
 use std::sync::Arc;
 use std::time::Duration;
 
+use spillway_engine::Table;
 use spillway_nvme::wire::fabrics::{CATTR_DISABLE_SQ_FLOW_CONTROL, CONNECT_AUTHENTICATION_REQUIRED};
 use spillway_nvme::wire::fabrics::{CNTLID_DYNAMIC, Connect, ConnectData, DISCOVERY_NQN, NQN_MAX_BYTES};
 use spillway_nvme::wire::{Status, text};
@@ -107,7 +108,7 @@ fn open(
         return Err(Refusal::new(Status::CONNECT_INVALID_HOST, reason));
     }
     let (controller, admin) = if command.qid.get() == 0 {
-        let controller = create(subsystem, kind, host, data)?;
+        let controller = create(subsystem, io.table(), kind, host, data)?;
         let keep_alive = Duration::from_millis(command.kato.get().into());
         let admin = Admin::new(subsystem.clone(), controller.clone(), peer.clone(), keep_alive, io.now);
         (controller, Some(Box::new(admin)))
@@ -133,6 +134,7 @@ fn open(
 
 fn create(
     subsystem: &Subsystem,
+    table: &Table,
     kind: Kind,
     host: &str,
     data: &ConnectData,
@@ -140,7 +142,7 @@ fn create(
     if data.cntlid.get() != CNTLID_DYNAMIC {
         return Err(Refusal::in_data(offset_of!(ConnectData, cntlid), "it asked for a static controller"));
     }
-    let controller = subsystem.add(kind, host, data.hostid);
+    let controller = subsystem.add(table, kind, host, data.hostid);
     controller.ok_or(Refusal::new(Status::CONNECT_CONTROLLER_BUSY, "every controller ID is in use"))
 }
 

@@ -11,6 +11,7 @@ use spillway_nvme::wire::Status;
 
 use super::IO_QUEUES_MAX;
 use super::abort::Petition;
+use super::access::Outages;
 use super::health::ErrorLog;
 use super::subsystem::lock;
 use crate::net::Handle;
@@ -72,6 +73,8 @@ pub struct Controller {
     pub host: Arc<Host>,
     pub host_id: [u8; 16],
     pub errors: Arc<ErrorLog>,
+    pub outages: Outages,
+    knows_locations: AtomicBool,
     is_write_through: AtomicBool,
     has_traffic: AtomicBool,
     has_petitions: AtomicBool,
@@ -86,6 +89,8 @@ impl Controller {
             host,
             host_id,
             errors: Arc::new(errors),
+            outages: Outages::default(),
+            knows_locations: false.into(),
             is_write_through: false.into(),
             has_traffic: false.into(),
             has_petitions: false.into(),
@@ -105,6 +110,16 @@ impl Controller {
 
     pub fn set_write_through(&self, is_write_through: bool) {
         self.is_write_through.store(is_write_through, Ordering::Relaxed);
+    }
+
+    /// Whether the host has read a location record, and so is told of each request that was forwarded.
+    #[inline]
+    pub fn knows_locations(&self) -> bool {
+        self.knows_locations.load(Ordering::Relaxed)
+    }
+
+    pub fn note_location_record(&self) {
+        self.knows_locations.store(true, Ordering::Relaxed);
     }
 
     pub fn note_traffic(&self) {

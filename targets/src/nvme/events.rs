@@ -81,10 +81,14 @@ impl Events {
                 self.changed.insert(nsid);
             }
         }
-        if !old.ids().eq(new.ids()) {
-            self.ana_changes += 1;
-            self.pending.insert(lid::ANA);
+        if !old.preferences().eq(new.preferences()) {
+            self.note_access();
         }
+    }
+
+    pub fn note_access(&mut self) {
+        self.ana_changes += 1;
+        self.pending.insert(lid::ANA);
     }
 
     pub fn note_discovery(&mut self) {

@@ -1,6 +1,7 @@
 //! Identify: what a controller and its namespaces say about themselves.
 
-use spillway_engine::{BLOCK_BYTES, Lun, TRANSFER_MAX_BYTES};
+use spillway_engine::{BLOCK_BYTES, Lun, TRANSFER_MAX_BYTES, Table};
+use spillway_nvme::direct::VENDOR;
 use spillway_nvme::wire::fabrics::DISCOVERY_NQN;
 use spillway_nvme::wire::identify::{self, IDENTIFY_BYTES, NamespaceDescriptor, cns, nidt, oncs};
 use spillway_nvme::wire::register::VERSION_1_4;
@@ -13,11 +14,9 @@ use super::events::EVENT_REQUESTS_MAX;
 use super::health::ERRORS_MAX;
 use super::namespaces::Namespaces;
 use super::steps::{COPY_MAX_BYTES, COPY_RANGE_MAX_BLOCKS, COPY_RANGES_MAX};
-use super::{IN_CAPSULE_MAX_BYTES, NAMESPACES_MAX, QUEUE_ENTRIES_MAX};
+use super::{IN_CAPSULE_MAX_BYTES, NAMESPACES_MAX, QUEUE_ENTRIES_MAX, access};
 
 pub const FIRMWARE: &str = env!("CARGO_PKG_VERSION");
-/// Every namespace is in this group, and it is optimized.
-pub const ANA_GROUP: u32 = 1;
 const MEMORY_PAGE_BYTES: u64 = 4096;
 
 impl Admin {
@@ -26,10 +25,10 @@ impl Admin {
         let lun = namespaces.get(nsid);
         let mut bytes = match command.cdw10.get() as u8 {
             cns::CONTROLLER if self.is_discovery() => self.any_controller().as_bytes().to_vec(),
-            cns::CONTROLLER => self.io_controller().as_bytes().to_vec(),
+            cns::CONTROLLER => self.io_controller(namespaces.table()).as_bytes().to_vec(),
             _ if self.is_discovery() => return Err(Status::INVALID_FIELD),
             cns::NAMESPACE if (1..=NAMESPACES_MAX).contains(&nsid) => {
-                lun.map_or(Vec::new(), |lun| namespace(lun, namespaces.used_bytes(lun)).as_bytes().to_vec())
+                lun.map_or(Vec::new(), |lun| namespace(lun, namespaces).as_bytes().to_vec())
             }
             cns::ACTIVE_NAMESPACES if nsid < u32::MAX - 1 => namespaces
                 .ids()
@@ -55,7 +54,7 @@ impl Admin {
     fn any_controller(&self) -> identify::Controller {
         identify::Controller {
             sn: padded(&self.subsystem.serial, b' '),
-            mn: padded("Spillway", b' '),
+            mn: padded(VENDOR, b' '),
             fr: padded(FIRMWARE, b' '),
             mdts: (TRANSFER_MAX_BYTES / MEMORY_PAGE_BYTES).ilog2() as u8,
             cntlid: self.controller.id.into(),
@@ -73,7 +72,7 @@ impl Admin {
         }
     }
 
-    fn io_controller(&self) -> identify::Controller {
+    fn io_controller(&self, table: &Table) -> identify::Controller {
         let commands = oncs::COMPARE
             | oncs::DATASET_MANAGEMENT
             | oncs::WRITE_ZEROES
@@ -90,9 +89,9 @@ impl Admin {
             lpa: 1 << 1 | 1 << 2, // The effects log, and offsets.
             elpe: ERRORS_MAX as u8 - 1,
             anatt: 10,
-            anacap: 1 | 1 << 6, // The optimized state, and a namespace keeps its group.
-            anagrpmax: ANA_GROUP.into(),
-            nanagrpid: 1.into(),
+            anacap: 0b111 | 1 << 6, // Optimized, non-optimized and inaccessible; a namespace keeps its group.
+            anagrpmax: access::groups_max(table).into(),
+            nanagrpid: access::groups_max(table).into(),
             sqes: 0x66,
             cqes: 0x44,
             nn: NAMESPACES_MAX.into(),
@@ -109,7 +108,7 @@ impl Admin {
     }
 }
 
-fn namespace(lun: &Lun, used_bytes: u64) -> identify::Namespace {
+fn namespace(lun: &Lun, namespaces: &Namespaces) -> identify::Namespace {
     let sector = u64::from(lun.sector_bytes);
     let sectors = (lun.size_bytes / sector).into();
     // The store's block, zero-based: the unit of atomicity, of allocation and of good writes.
@@ -118,7 +117,7 @@ fn namespace(lun: &Lun, used_bytes: u64) -> identify::Namespace {
     let mut namespace = identify::Namespace {
         nsze: sectors,
         ncap: sectors,
-        nuse: (used_bytes / sector).into(),
+        nuse: (namespaces.used_bytes(lun) / sector).into(),
         nsfeat: 1 | 1 << 1 | 1 << 3 | 1 << 4, // Thin, its own atomic units, an NGUID never reused, preferred sizes.
         nmic: 1,                              // Shared.
         rescap: 0xff,                         // Every type, persistence, and keys ignored as in NVMe 1.3.
@@ -138,7 +137,7 @@ fn namespace(lun: &Lun, used_bytes: u64) -> identify::Namespace {
         mssrl: COPY_RANGE_MAX_BLOCKS.into(),
         mcl: ((COPY_MAX_BYTES / sector) as u32).into(),
         msrc: (COPY_RANGES_MAX - 1) as u8,
-        anagrpid: ANA_GROUP.into(),
+        anagrpid: access::group_of(namespaces.table(), lun.id.0).into(),
         nsattr: lun.read_only.into(),
         nguid: lun.uuid.into_bytes(),
         ..identify::Namespace::default()

@@ -1,22 +1,27 @@
 //! Get Log Page. Each page is built whole, and the host gets the part that it asked for.
 
-use spillway_engine::TRANSFER_MAX_BYTES;
+use std::net::SocketAddr;
+
+use spillway_engine::{NodeId, TRANSFER_MAX_BYTES};
+use spillway_nvme::direct::{self, Counts};
 use spillway_nvme::wire::command::{NSID_ALL, admin, io};
 use spillway_nvme::wire::fabrics::CNTLID_DYNAMIC;
-use spillway_nvme::wire::log::{ANA_OPTIMIZED, AnaGroup, AnaHeader, CDW10_RETAIN_EVENT, CommandEffects};
+use spillway_nvme::wire::log::{CDW10_RETAIN_EVENT, CommandEffects};
 use spillway_nvme::wire::log::{DiscoveryEntry, DiscoveryHeader, ErrorEntry, FirmwareSlots, lid};
 use spillway_nvme::wire::{Command, Status, padded};
 use zerocopy::IntoBytes;
 
 use super::admin::Admin;
 use super::health::ERRORS_MAX;
-use super::identify::{ANA_GROUP, FIRMWARE};
+use super::identify::FIRMWARE;
 use super::namespaces::Namespaces;
-use super::{NAMESPACES_MAX, QUEUE_ENTRIES_MAX};
+use super::{QUEUE_ENTRIES_MAX, access};
 use crate::net::reachable_addresses;
+use crate::placement;
 
 const ANA_GROUPS_ONLY: u32 = 1 << 8;
-const ANA_MAX_BYTES: usize = size_of::<AnaHeader>() + size_of::<AnaGroup>() + 4 * NAMESPACES_MAX as usize;
+/// Each node numbers its ports in a range of its own.
+const PORTS_PER_NODE: u16 = 1000;
 const CHANGED_NAMESPACES_BYTES: usize = 4096;
 
 impl Admin {
@@ -46,7 +51,19 @@ impl Admin {
                 (ids.into_iter().flat_map(u32::to_le_bytes).collect(), CHANGED_NAMESPACES_BYTES)
             }
             (lid::COMMAND_EFFECTS, false) => (command_effects().as_bytes().to_vec(), 0),
-            (lid::ANA, false) => (self.ana(namespaces, cdw10 & ANA_GROUPS_ONLY != 0), ANA_MAX_BYTES),
+            (lid::ANA, false) => {
+                let (changes, groups_only) = (self.events.ana_changes, cdw10 & ANA_GROUPS_ONLY != 0);
+                let page = access::log(namespaces, &self.controller.outages, changes, groups_only);
+                (page, access::log_max_bytes(namespaces.table()))
+            }
+            (direct::LOG_PAGE, false) => {
+                let lun = namespaces.get(command.nsid.get());
+                let record =
+                    lun.and_then(|lun| placement::record(namespaces.table(), lun, Counts::default()));
+                let record = record.ok_or(Status::INVALID_NAMESPACE)?;
+                self.controller.note_location_record();
+                (record, direct::RECORD_MAX_BYTES)
+            }
             (lid::RESERVATION_NOTIFICATION, false) => {
                 (self.events.take_notification().as_bytes().to_vec(), 0)
             }
@@ -63,51 +80,46 @@ impl Admin {
         Ok(part)
     }
 
-    fn ana(&self, namespaces: &Namespaces, groups_only: bool) -> Vec<u8> {
-        let ids: Vec<u8> = namespaces.ids().filter(|_| !groups_only).flat_map(u32::to_le_bytes).collect();
-        let header = AnaHeader {
-            change_count: self.events.ana_changes.into(),
-            groups: 1.into(),
-            ..Default::default()
+    /// The port ID and address of each way in, on this node and the others. A host that could not connect
+    /// finds none.
+    pub fn portals(&self, namespaces: &Namespaces) -> Vec<(u16, SocketAddr)> {
+        let (subsystem, table, local) = (&self.subsystem, namespaces.table(), self.peer.local);
+        if !namespaces.is_welcome || !subsystem.authority.knows(&self.controller.host.nqn) {
+            return Vec::new();
+        }
+        let mut nodes = vec![(table.node, reachable_addresses(&subsystem.addresses, local))];
+        if let Some(fellowship) = subsystem.reservations.fellowship() {
+            nodes.extend(fellowship.portals(table, |endpoints| endpoints.nvme_tcp.as_ref(), local));
+        }
+        let numbered = |(node, addresses): (NodeId, Vec<SocketAddr>)| {
+            (1..=PORTS_PER_NODE).map(move |port| (node.0 - 1) * PORTS_PER_NODE + port).zip(addresses)
         };
-        let group = AnaGroup {
-            group_id: ANA_GROUP.into(),
-            namespaces: (ids.len() as u32 / 4).into(),
-            change_count: (self.events.ana_changes + 1).into(),
-            state: ANA_OPTIMIZED,
-            ..AnaGroup::default()
-        };
-        [header.as_bytes(), group.as_bytes(), &ids].concat()
+        nodes.into_iter().flat_map(numbered).collect()
     }
 
-    /// A host that could not connect finds nothing. The secure channel is left as "not specified",
-    /// because some hosts take "not required" as an offer of TLS.
-    fn discovery(&self, namespaces: &Namespaces) -> Vec<u8> {
-        let subsystem = &self.subsystem;
-        let is_welcome = namespaces.is_welcome && subsystem.authority.knows(&self.controller.host.nqn);
-        let mut entries = Vec::new();
-        for (port_id, listener) in (1u16..).zip(&subsystem.addresses).filter(|_| is_welcome) {
-            entries.extend(reachable_addresses(&[*listener], self.peer.local).iter().map(|address| {
-                DiscoveryEntry {
-                    trtype: DiscoveryEntry::TRTYPE_TCP,
-                    adrfam: if address.is_ipv4() {
-                        DiscoveryEntry::ADRFAM_IPV4
-                    } else {
-                        DiscoveryEntry::ADRFAM_IPV6
-                    },
-                    subtype: DiscoveryEntry::SUBTYPE_NVM,
-                    treq: DiscoveryEntry::TREQ_CAN_DISABLE_SQ_FLOW_CONTROL,
-                    portid: port_id.into(),
-                    cntlid: CNTLID_DYNAMIC.into(),
-                    asqsz: QUEUE_ENTRIES_MAX.into(),
-                    trsvcid: padded(&address.port().to_string(), b' '),
-                    subnqn: padded(&subsystem.name, 0),
-                    traddr: padded(&address.ip().to_string(), b' '),
-                    ..DiscoveryEntry::default()
-                }
-            }));
-        }
-        let (genctr, numrec) = (namespaces.epoch.into(), (entries.len() as u64).into());
+    /// The secure channel is left as "not specified", because some hosts take "not required" as an offer
+    /// of TLS.
+    fn discovery(&mut self, namespaces: &Namespaces) -> Vec<u8> {
+        // Read first, so that a change in between makes the host read again.
+        let generation =
+            self.subsystem.reservations.fellowship().map_or(0, |others| others.portals_generation());
+        let portals = self.portals(namespaces);
+        let entry = |&(port_id, address): &(u16, SocketAddr)| DiscoveryEntry {
+            trtype: DiscoveryEntry::TRTYPE_TCP,
+            adrfam: if address.is_ipv4() { DiscoveryEntry::ADRFAM_IPV4 } else { DiscoveryEntry::ADRFAM_IPV6 },
+            subtype: DiscoveryEntry::SUBTYPE_NVM,
+            treq: DiscoveryEntry::TREQ_CAN_DISABLE_SQ_FLOW_CONTROL,
+            portid: port_id.into(),
+            cntlid: CNTLID_DYNAMIC.into(),
+            asqsz: QUEUE_ENTRIES_MAX.into(),
+            trsvcid: padded(&address.port().to_string(), b' '),
+            subnqn: padded(&self.subsystem.name, 0),
+            traddr: padded(&address.ip().to_string(), b' '),
+            ..DiscoveryEntry::default()
+        };
+        let entries: Vec<_> = portals.iter().map(entry).collect();
+        self.known_portals.get_or_insert(portals);
+        let (genctr, numrec) = ((namespaces.epoch + generation).into(), (entries.len() as u64).into());
         [DiscoveryHeader { genctr, numrec, ..Default::default() }.as_bytes(), entries.as_bytes()].concat()
     }
 }

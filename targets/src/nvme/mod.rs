@@ -4,6 +4,7 @@
 //! queues share sits in a controller behind an `Arc`, of which a read or write loads only atomics.
 
 mod abort;
+mod access;
 mod admin;
 mod auth;
 mod connect;

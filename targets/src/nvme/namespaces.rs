@@ -6,6 +6,7 @@ use std::sync::Arc;
 use spillway_engine::{Lun, Table};
 
 use super::NAMESPACES_MAX;
+use crate::placement;
 
 #[derive(Default)]
 pub struct Namespaces {
@@ -37,6 +38,17 @@ impl Namespaces {
             let index = self.visible.binary_search_by_key(&nsid, |lun| lun.id.0).ok()?;
             Some(&self.visible[index])
         })
+    }
+
+    #[inline]
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// Each ID, and whether this node is among the best paths to it.
+    pub fn preferences(&self) -> impl Iterator<Item = (u32, bool)> {
+        self.iter()
+            .map(|lun| (lun.id.0, placement::optimized(&self.table, lun.key).contains(self.table.node)))
     }
 
     pub fn used_bytes(&self, lun: &Lun) -> u64 {

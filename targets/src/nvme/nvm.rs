@@ -1,12 +1,14 @@
 //! The NVM command set: from a task that has its data to a request, and from its completion to a reply.
 
 use spillway_engine::{Buffer, Completion, IoError, Operation, Request};
+use spillway_nvme::direct::RESULT_FORWARDED;
 use spillway_nvme::wire::{Command, Status};
 
 use super::plan::Work;
 use super::session::Session;
 use super::task::{Data, State, Tag, Task, Tasks};
 use crate::net::Io;
+use crate::placement;
 use crate::reservation::Rights;
 
 impl Task {
@@ -24,7 +26,7 @@ pub fn status_of(error: IoError, is_write: bool) -> Status {
         IoError::NoSpace => Status::CAPACITY_EXCEEDED,
         IoError::Corrupt { .. } | IoError::Device if is_write => Status::WRITE_FAULT,
         IoError::Corrupt { .. } | IoError::Device => Status::UNRECOVERED_READ_ERROR,
-        IoError::Unreachable => Status::INTERNAL_PATH_ERROR,
+        IoError::Unreachable => Status::ASYMMETRIC_ACCESS_INACCESSIBLE,
         IoError::Miscompare { .. } => Status::COMPARE_FAILURE,
         IoError::NoLun => Status::INVALID_NAMESPACE,
         IoError::OutOfRange => Status::LBA_OUT_OF_RANGE,
@@ -51,6 +53,14 @@ impl Session {
     #[inline]
     pub(super) fn is_fua(&self, command: &Command) -> bool {
         command.is_fua() || self.controller.is_write_through()
+    }
+
+    /// The result of a read or write. It stays zero, as the standard has it, unless the host asked.
+    #[inline]
+    fn detour(&self, task: &Task) -> u64 {
+        let is_told = self.controller.knows_locations()
+            && placement::is_forwarded(self.namespaces.table(), task.plan.lun, task.plan.offset);
+        if is_told { RESULT_FORWARDED } else { 0 }
     }
 
     #[inline]
@@ -81,14 +91,17 @@ impl Session {
             self.subsystem.health.count_media_error();
         }
         let task = &tasks[tag];
+        if result == Err(IoError::Unreachable) {
+            self.controller.outages.note(task.command.nsid.get(), io.now);
+        }
         match (task.plan.work, result, buffer) {
             (Work::Read, Ok(()), Some(buffer)) => {
                 self.counters.count_read(task.plan.length);
-                tasks.succeed(tag, 0, Data::Buffer(buffer));
+                tasks.succeed(tag, self.detour(task), Data::Buffer(buffer));
             }
             (Work::Write, Ok(()), _) => {
                 self.counters.count_write(task.plan.length);
-                tasks.succeed(tag, 0, Data::None);
+                tasks.succeed(tag, self.detour(task), Data::None);
             }
             (Work::Compare, Ok(()), stored) => {
                 self.counters.count_read(task.plan.length);

@@ -107,6 +107,7 @@ impl Session {
             self.controller.note_traffic();
         }
         if let Some(admin) = &mut self.admin {
+            admin.review_paths(&self.namespaces, io.now);
             admin.deliver(tasks);
             return admin.check_keep_alive(io.now);
         }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
+use spillway_engine::{NODES_MAX, Table};
 use spillway_nvme::checksum::crc32c;
 use spillway_nvme::wire::fabrics::CNTLID_MAX;
 
@@ -51,10 +52,19 @@ impl Subsystem {
         }
     }
 
-    /// A new controller, unless every ID is taken. IDs go round, so that none is soon reused.
-    pub fn add(&self, kind: Kind, host_nqn: &str, host_id: [u8; 16]) -> Option<Arc<Controller>> {
+    /// A new controller, unless every ID is taken. IDs go round, so that none is soon reused, and each node
+    /// of a cluster has its own, since a host refuses a second path with the ID of the first.
+    pub fn add(
+        &self,
+        table: &Table,
+        kind: Kind,
+        host_nqn: &str,
+        host_id: [u8; 16],
+    ) -> Option<Arc<Controller>> {
         let registry = &mut *lock(&self.registry);
-        let mut ids = (registry.last_id + 1..=CNTLID_MAX).chain(1..=registry.last_id);
+        let count = if table.chart.is_cluster() { CNTLID_MAX / NODES_MAX } else { CNTLID_MAX };
+        let (before, next) = ((table.node.0 - 1) * count, registry.last_id % count);
+        let mut ids = (next..count).chain(0..next).map(|index| before + index + 1);
         registry.last_id = ids.find(|id| !registry.controllers.contains_key(id))?;
         registry.hosts.retain(|_, host| host.strong_count() > 0);
         let known = registry.hosts.get(host_nqn).and_then(Weak::upgrade);

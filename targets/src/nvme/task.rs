@@ -169,7 +169,7 @@ impl Tasks {
                 | Status::TRANSIENT_TRANSPORT_ERROR
                 | Status::CONNECT_CONTROLLER_BUSY
                 | Status::INTERNAL_ERROR
-        );
+        ) || status.is_path_error();
         let mut field = status.to_field() | if may_succeed_later { 0 } else { Status::DO_NOT_RETRY };
         if let Some(errors) = &self.errors {
             field |= Status::MORE;

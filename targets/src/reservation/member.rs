@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use spillway_engine::{LunKey, Table};
 
 use super::{Action, Event, Fence, FenceWatch, HostId, Job, Mailbox, Refusal, Reservations, Rights};
+use crate::net::Handle;
 
 /// A change that has been asked for.
 #[derive(Debug)]
@@ -59,10 +60,7 @@ impl Member {
     fn copy_restrictions(&mut self) {
         let registry = self.reservations.lock();
         self.version = self.reservations.version.load(Ordering::Acquire);
-        let rights = registry.units.iter().map(|(&lun, unit)| match &unit.sole_user {
-            Some(user) if *user != self.host => (lun, Rights::Excluded),
-            _ => (lun, unit.state.rights(&self.host)),
-        });
+        let rights = registry.units.iter().map(|(&lun, unit)| (lun, unit.state.rights(&self.host)));
         self.restrictions.clear();
         self.restrictions.extend(rights.filter(|&(_, rights)| rights != Rights::Full));
         drop(registry);
@@ -80,33 +78,23 @@ impl Member {
         let fence = Fence::new(self.mailbox.owner().clone());
         let change = Change { verdict: Arc::default(), watch: fence.watch() };
         let job = Job { lun, host: self.host.clone(), action, verdict: change.verdict.clone(), fence };
-        if let Err(refusal) = self.reservations.start(table, job) {
+        let mut registry = self.reservations.lock();
+        registry.unit(table, lun);
+        if let Err(refusal) = self.reservations.start(&mut registry, job) {
             let _ = change.verdict.set(Err(refusal));
         }
         change
     }
 
-    /// SCSI-2 RESERVE or RELEASE, with the exceptions of SPC-4 for hosts that have registered (CRH).
-    pub fn set_sole_use(&self, table: &Table, lun: LunKey, is_wanted: bool) -> Result<(), Refusal> {
-        let mut registry = self.reservations.lock();
-        let unit = registry.unit(table, lun);
-        if !unit.state.registrants.is_empty() || unit.unstored_changes > 0 {
-            let is_insider =
-                unit.state.reservation.is_some() && unit.state.rights(&self.host) == Rights::Full;
-            return if is_insider { Ok(()) } else { Err(Refusal::Conflict) };
-        }
-        if unit.sole_user.as_ref().is_some_and(|user| *user != self.host) {
-            return if is_wanted { Err(Refusal::Conflict) } else { Ok(()) };
-        }
-        unit.sole_user = is_wanted.then(|| self.host.clone());
-        self.reservations.version.fetch_add(1, Ordering::Release);
-        Ok(())
+    /// Ends the host's SCSI-2 RESERVEs, and holds `fence` until they have ended.
+    pub fn end_sole_use(&self, fence: &Fence) {
+        self.reservations.end_sole_use(|_, user| *user == self.host, fence);
     }
 }
 
 impl Drop for Member {
     fn drop(&mut self) {
         self.reservations.lock().members.retain(|member| !Arc::ptr_eq(&member.mailbox, &self.mailbox));
-        self.reservations.end_sole_use(|_, user| *user == self.host);
+        self.end_sole_use(&Fence::new(Handle::default()));
     }
 }

@@ -11,10 +11,17 @@ pub const REGISTRANTS_MAX: usize = 256;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum HostId {
-    /// An initiator port. The name is in lower case.
-    Iscsi { name: String, isid: [u8; 6] },
+    /// An initiator port, whose name is in lower case, with the target port that it uses.
+    Iscsi { name: String, isid: [u8; 6], port: u16 },
     /// A host identifier.
     Nvme([u8; 16]),
+}
+
+impl HostId {
+    /// The SCSI target port, which has the number of its node.
+    pub fn port(&self) -> Option<u16> {
+        if let Self::Iscsi { port, .. } = *self { Some(port) } else { None }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,6 +99,15 @@ pub enum Action {
         new_key: u64,
         persist: bool,
     },
+    /// The same with ALL_TG_PT: for the initiator port on each of these target ports, or on none.
+    AssignOnPorts {
+        ports: Vec<u16>,
+        key: Option<u64>,
+        new_key: u64,
+        persist: bool,
+    },
+    /// SCSI-2 RESERVE or RELEASE.
+    SoleUse(bool),
     Reserve {
         key: u64,
         kind: Kind,
@@ -133,13 +149,13 @@ pub enum Refusal {
     /// A victim key of 0 that names nobody, or a move to oneself.
     InvalidTarget,
     TooManyRegistrants,
-    /// Too many changes wait to be stored. Try again.
+    /// Too many changes wait to be stored, or the store or another node does not answer. Try again.
     Busy,
     NotStored,
 }
 
 /// What a registrant is told about another host's change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Notice {
     RegistrationPreempted,
     ReservationReleased,
@@ -162,15 +178,18 @@ pub struct Reservation {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
-    /// Counts changes other than reserve and release, from 0 at each start.
-    #[serde(skip)]
+    /// In a cluster, counts every change.
+    pub(super) revision: u64,
+    /// Counts changes other than reserve and release. A node on its own starts from 0.
     pub generation: u32,
+    /// The holder of a SCSI-2 RESERVE.
+    pub sole_user: Option<HostId>,
     pub registrants: Vec<Registrant>,
     pub reservation: Option<Reservation>,
     pub is_persistent: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Effects {
     pub notices: Vec<(HostId, Notice)>,
     pub aborted: Vec<HostId>,
@@ -200,6 +219,7 @@ impl State {
 
     pub(super) fn rights(&self, host: &HostId) -> Rights {
         match self.kind() {
+            _ if self.sole_user.as_ref().is_some_and(|user| user != host) => Rights::Excluded,
             None => Rights::Full,
             Some(kind) if self.holds(host) || kind.admits_registrants() && self.key_of(host).is_some() => {
                 Rights::Full
@@ -213,6 +233,8 @@ impl State {
     pub(super) fn apply(&mut self, host: &HostId, action: &Action) -> Result<Effects, Refusal> {
         let mut effects = Effects::default();
         match *action {
+            Action::SoleUse(is_wanted) => return self.set_sole_use(host, is_wanted).map(|()| effects),
+            _ if self.sole_user.is_some() => return Err(Refusal::Conflict),
             Action::Register { new_key, persist } => {
                 require(self.key_of(host).is_none_or(|key| key == new_key))?;
                 self.register(host, new_key)?;
@@ -229,11 +251,21 @@ impl State {
                 self.is_persistent = persist.unwrap_or(self.is_persistent);
             }
             Action::Assign { key, new_key, persist } => {
-                require(key.is_none_or(|key| key == self.key_of(host).unwrap_or(0)))?;
-                match new_key {
-                    0 if self.key_of(host).is_none() => return Ok(effects),
-                    0 => self.unregister(host, &mut effects),
-                    _ => self.register(host, new_key)?,
+                if !self.assign(host, key, new_key, &mut effects)? {
+                    return Ok(effects);
+                }
+                self.is_persistent = persist;
+            }
+            Action::AssignOnPorts { ref ports, key, new_key, persist } => {
+                let (mut nexus, mut has_changed) = (host.clone(), false);
+                for &each in ports {
+                    if let HostId::Iscsi { port, .. } = &mut nexus {
+                        *port = each;
+                    }
+                    has_changed |= self.assign(&nexus, key, new_key, &mut effects)?;
+                }
+                if !has_changed {
+                    return Ok(effects);
                 }
                 self.is_persistent = persist;
             }
@@ -279,6 +311,35 @@ impl State {
         }
         self.generation = self.generation.wrapping_add(1);
         Ok(effects)
+    }
+
+    /// With the exceptions of SPC-4 for hosts that have registered (CRH).
+    fn set_sole_use(&mut self, host: &HostId, is_wanted: bool) -> Result<(), Refusal> {
+        if !self.registrants.is_empty() {
+            return require(self.reservation.is_some() && self.rights(host) == Rights::Full);
+        }
+        if self.rights(host) == Rights::Excluded {
+            return require(!is_wanted);
+        }
+        self.sole_user = is_wanted.then(|| host.clone());
+        Ok(())
+    }
+
+    /// False if a host that is not registered asked to stay so.
+    fn assign(
+        &mut self,
+        host: &HostId,
+        key: Option<u64>,
+        new_key: u64,
+        effects: &mut Effects,
+    ) -> Result<bool, Refusal> {
+        require(key.is_none_or(|key| key == self.key_of(host).unwrap_or(0)))?;
+        match new_key {
+            0 if self.key_of(host).is_none() => return Ok(false),
+            0 => self.unregister(host, effects),
+            _ => self.register(host, new_key)?,
+        }
+        Ok(true)
     }
 
     fn check_key(&self, host: &HostId, key: Option<u64>) -> Result<(), Refusal> {

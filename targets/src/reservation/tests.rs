@@ -1,8 +1,7 @@
 //! The rules between hosts of both protocols, and what a restart keeps.
 
-use std::sync::atomic::AtomicBool;
-
 use super::*;
+use crate::fellowship::mock::{Cluster, Memory, eventually};
 use crate::net::mock;
 
 const LUN: LunKey = LunKey(1);
@@ -12,7 +11,7 @@ fn table() -> Table {
 }
 
 fn iscsi(reservations: &Arc<Reservations>, name: &str) -> Member {
-    reservations.join(HostId::Iscsi { name: name.into(), isid: [0; 6] }, Handle::default())
+    reservations.join(HostId::Iscsi { name: name.into(), isid: [0; 6], port: 1 }, Handle::default())
 }
 
 fn nvme(reservations: &Arc<Reservations>) -> Member {
@@ -36,26 +35,6 @@ fn register(member: &Member, new_key: u64) {
 fn notices(member: &Member) -> Vec<Notice> {
     let notice = |(_, event)| if let Event::Notice(notice) = event { Some(notice) } else { None };
     member.take_events().into_iter().filter_map(notice).collect()
-}
-
-#[derive(Clone, Default)]
-struct Memory {
-    record: Arc<Mutex<Option<Vec<u8>>>>,
-    is_broken: Arc<AtomicBool>,
-}
-
-impl Store for Memory {
-    fn load(&self, _: LunKey) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.record.lock().unwrap().clone())
-    }
-
-    fn save(&self, _: LunKey, record: Option<&[u8]>) -> io::Result<()> {
-        if self.is_broken.load(Ordering::Relaxed) {
-            return Err(io::ErrorKind::StorageFull.into());
-        }
-        *self.record.lock().unwrap() = record.map(<[u8]>::to_vec);
-        Ok(())
-    }
 }
 
 #[test]
@@ -136,7 +115,7 @@ fn a_change_that_cannot_be_stored_changes_nothing() {
 fn a_scsi_2_reserve_keeps_nvme_hosts_out_until_its_session_ends() {
     let node = Reservations::volatile();
     let (user, mut other) = (iscsi(&node, "a"), nvme(&node));
-    user.set_sole_use(&table(), LUN, true).unwrap();
+    apply(&user, Action::SoleUse(true)).unwrap();
     assert_eq!(other.rights(LUN), Rights::Excluded);
     assert_eq!(apply(&other, Action::Register { new_key: 1, persist: None }), Err(Refusal::Conflict));
     drop(user);
@@ -149,4 +128,96 @@ fn registrants_are_limited() {
     (0..REGISTRANTS_MAX).for_each(|index| register(&iscsi(&node, &index.to_string()), 1));
     let refusal = apply(&nvme(&node), Action::Register { new_key: 1, persist: None });
     assert_eq!(refusal, Err(Refusal::TooManyRegistrants));
+}
+
+fn cluster() -> (Cluster, [Arc<Reservations>; 3]) {
+    let cluster = Cluster::new();
+    let nodes = [1, 2, 3].map(|node| cluster.reservations(node));
+    nodes.iter().for_each(|node| Cluster::listen(node, None));
+    (cluster, nodes)
+}
+
+fn on_node(nodes: &[Arc<Reservations>], port: u16, name: &str) -> Member {
+    let host = HostId::Iscsi { name: name.into(), isid: [0; 6], port };
+    nodes[usize::from(port) - 1].join(host, Handle::default())
+}
+
+fn set_up(cluster: &Cluster, node: u16, up: bool) {
+    cluster.change(|world| world.chart.nodes.get_mut(&NodeId(node)).unwrap().up = up);
+}
+
+#[test]
+fn changes_that_race_on_three_nodes_all_count() {
+    let (_, nodes) = cluster();
+    thread::scope(|scope| {
+        for port in 1..=3 {
+            let nodes = &nodes;
+            scope.spawn(move || {
+                for host in (0..20).map(|index| on_node(nodes, port, &index.to_string())) {
+                    eventually(|| apply(&host, Action::Register { new_key: 1, persist: None }).ok());
+                }
+            });
+        }
+    });
+    assert_eq!(nodes.each_ref().map(|node| node.state(LUN).registrants.len()), [60; 3]);
+}
+
+#[test]
+fn a_change_waits_for_a_silent_node_until_it_is_down_and_that_node_catches_up() {
+    let (cluster, nodes) = cluster();
+    let (holder, mut stranger) = (on_node(&nodes, 1, "a"), nvme(&nodes[2]));
+    register(&holder, 1);
+    cluster.change(|world| _ = world.silent.insert(NodeId(3)));
+    let change = holder.change(&table(), LUN, Action::Reserve { key: 1, kind: Kind::ExclusiveAccess });
+    eventually(|| nodes[1].state(LUN).kind());
+    assert_eq!(change.poll(), None);
+    set_up(&cluster, 3, false);
+    assert_eq!(eventually(|| change.poll()), Ok(()));
+    cluster.catch_up(3).unwrap();
+    assert_eq!(stranger.rights(LUN), Rights::NoData);
+}
+
+#[test]
+fn without_the_store_changes_are_refused_for_now_and_rights_stand() {
+    let (cluster, nodes) = cluster();
+    let (holder, mut stranger) = (on_node(&nodes, 1, "a"), nvme(&nodes[1]));
+    register(&holder, 1);
+    apply(&holder, Action::Reserve { key: 1, kind: Kind::WriteExclusive }).unwrap();
+    cluster.store.is_broken.store(true, Ordering::Relaxed);
+    assert_eq!(apply(&holder, Action::Clear { key: 1 }), Err(Refusal::Busy));
+    assert!(cluster.catch_up(2).is_err());
+    assert_eq!(stranger.rights(LUN), Rights::Read);
+    cluster.store.is_broken.store(false, Ordering::Relaxed);
+    apply(&holder, Action::Clear { key: 1 }).unwrap();
+    assert_eq!(stranger.rights(LUN), Rights::Full);
+}
+
+#[test]
+fn a_scsi_2_reserve_binds_other_nodes_and_ends_with_its_session_or_its_node() {
+    let (cluster, nodes) = cluster();
+    let mut other = on_node(&nodes, 2, "a");
+    for does_node_die in [false, true] {
+        let mut user = Some(on_node(&nodes, 1, "a"));
+        apply(user.as_ref().unwrap(), Action::SoleUse(true)).unwrap();
+        assert_eq!(other.rights(LUN), Rights::Excluded);
+        assert_eq!(apply(&other, Action::SoleUse(true)), Err(Refusal::Conflict));
+        if does_node_die {
+            set_up(&cluster, 1, false)
+        } else {
+            drop(user.take())
+        }
+        eventually(|| (other.rights(LUN) == Rights::Full).then_some(()));
+    }
+}
+
+#[test]
+fn a_registration_is_for_one_target_port_unless_it_asks_for_all() {
+    let (_, nodes) = cluster();
+    let [first, mut second] = [1, 2].map(|port| on_node(&nodes, port, "a"));
+    register(&first, 1);
+    apply(&first, Action::Reserve { key: 1, kind: Kind::WriteExclusiveRegistrantsOnly }).unwrap();
+    assert_eq!(second.rights(LUN), Rights::Read);
+    apply(&first, Action::AssignOnPorts { ports: vec![1, 2, 3], key: None, new_key: 1, persist: false })
+        .unwrap();
+    assert_eq!((second.rights(LUN), nodes[2].state(LUN).generation), (Rights::Full, 2));
 }

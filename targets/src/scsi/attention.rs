@@ -1,10 +1,12 @@
 //! The unit attentions that wait for one nexus on one LUN (SAM-5, 5.14).
 
+use serde::{Deserialize, Serialize};
+
 use super::Sense;
 
 /// In the order in which they are reported.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Attention {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Attention {
     PowerOn,
     TargetReset,
     LunReset,
@@ -13,10 +15,11 @@ pub(super) enum Attention {
     RegistrationsPreempted,
     ModesChanged,
     CapacityChanged,
+    AccessStateChanged,
     SoftThresholdReached,
 }
 
-const SENSES: [Sense; 9] = [
+const SENSES: [Sense; 10] = [
     Sense::attention(0x29, 0x00),
     Sense::attention(0x29, 0x02),
     Sense::attention(0x29, 0x03),
@@ -25,6 +28,7 @@ const SENSES: [Sense; 9] = [
     Sense::attention(0x2a, 0x05),
     Sense::attention(0x2a, 0x01),
     Sense::attention(0x2a, 0x09),
+    Sense::attention(0x2a, 0x06),
     Sense::attention(0x38, 0x07),
 ];
 

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use spillway_engine::{Lun, TRANSFER_MAX_BYTES};
+use spillway_nvme::direct;
 
 use super::cdb::{FLAGS_FIELD, Lba};
 use super::mode::Modes;
 use super::{Cdb, Extent, Failure, Nexus, Plan, Sense};
-use super::{block, copy, mode, opcodes, primary, provisioning, reserve, verify};
+use super::{block, copy, mode, opcodes, paths, primary, provisioning, reserve, verify};
 
 pub(super) const REQUEST_SENSE: u8 = 0x03;
 pub(super) const INQUIRY: u8 = 0x12;
 pub(super) const REPORT_LUNS: u8 = 0xa0;
+pub(super) const READ_LOCATION_RECORD: u8 = direct::SCSI_OPCODE;
 
 /// What a command needs of the reservations (SPC-4, table 66; SBC-3, table 13).
 #[derive(Clone, Copy, Debug)]
@@ -162,7 +164,9 @@ pub(super) static COMMANDS: &[Command] = {
         plain(&[0x9c, 0xf8, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0], Write, block::write_atomic),
         service(&[0x9e, 0x10, 0, 0, 0, 0, 0, 0, 0, 0, X, X, X, X, 0, 0], Status, block::read_capacity_16),
         service(&[0x9e, 0x12, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0], Read, provisioning::get_lba_status),
+        service(&[0x9e, 0x13, X, X, X, X, X, X, X, X, X, X, X, X, 0x01, 0], Status, paths::report_referrals),
         unconditional(&[REPORT_LUNS, 0, X, 0, 0, 0, X, X, X, X, 0, 0]),
+        service(&[0xa3, 0xea, 0, 0, 0, 0, X, X, X, X, 0, 0], Always, paths::report_target_port_groups),
         service(&[0xa3, 0x0c, 0x87, X, X, X, X, X, X, X, 0, 0], Read, opcodes::report_operation_codes),
         service(&[0xa3, 0x0d, 0x80, 0, 0, 0, X, X, X, X, 0, 0], Read, opcodes::report_task_management),
         plain(&[0xa8, 0xf8, X, X, X, X, X, X, X, X, 0, 0], Read, block::read),
@@ -170,6 +174,7 @@ pub(super) static COMMANDS: &[Command] = {
         plain(&[0xae, 0xf6, X, X, X, X, X, X, X, X, 0, 0], Write, verify::write_and_verify),
         plain(&[0xaf, 0xf6, X, X, X, X, X, X, X, X, 0, 0], Read, verify::verify),
         plain(&[0xb7, 0x1f, X, X, X, X, X, X, X, X, 0, 0], Read, block::read_defect_data_12),
+        unconditional(&[READ_LOCATION_RECORD, 0, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0]),
     ]
 };
 

@@ -3,6 +3,7 @@
 use std::mem::offset_of;
 
 use spillway_engine::{Lun, TRANSFER_MAX_BYTES};
+use spillway_nvme::direct::VENDOR;
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -12,12 +13,9 @@ use super::commands::require;
 use super::provisioning::{UNMAP_MAX_BLOCKS, UNMAP_MAX_DESCRIPTORS, WRITE_SAME_MAX_BLOCKS};
 use super::{Cdb, Failure, Nexus, Plan, Sense};
 
-const VENDOR: &str = "Spillway";
 const DIRECT_ACCESS: u8 = 0x00;
 /// Qualifier 3 and type 1Fh. Initiators that find this at LUN 0 go on to REPORT LUNS.
 const NO_DEVICE: u8 = 0x7f;
-/// The target has one port, which all its portals share.
-pub(super) const RELATIVE_TARGET_PORT: u16 = 1;
 
 #[derive(FromBytes)]
 #[repr(C)]
@@ -29,7 +27,7 @@ struct InquiryCdb {
 
 type Page = fn(&Nexus, &Lun) -> Vec<u8>;
 
-const PAGES: [(u8, Page); 7] = [
+const PAGES: [(u8, Page); 8] = [
     (0x00, |_, _| PAGES.iter().map(|&(code, _)| code).collect()),
     (0x80, |_, lun| serial_number(lun).into_bytes()),
     (0x83, device_identification),
@@ -37,6 +35,8 @@ const PAGES: [(u8, Page); 7] = [
     (0xb0, |_, lun| block_limits(lun)),
     (0xb1, |_, _| block_device_characteristics()),
     (0xb2, |_, _| logical_block_provisioning()),
+    // No size and no multiplier: each descriptor of REPORT REFERRALS is one segment.
+    (0xb3, |_, _| vec![0; 12]),
 ];
 
 pub(super) fn inquiry(nexus: &Nexus, lun: Option<&Lun>, cdb: &Cdb) -> Result<Plan, Failure> {
@@ -46,7 +46,7 @@ pub(super) fn inquiry(nexus: &Nexus, lun: Option<&Lun>, cdb: &Cdb) -> Result<Pla
     require(cdb.flags() & CMDDT == 0, FLAGS_FIELD)?;
     if cdb.flags() & EVPD == 0 {
         require(page_code == 0, offset_of!(InquiryCdb, page_code))?;
-        return Ok(Plan::reply(standard(lun.is_some()), allocation_length));
+        return Ok(Plan::reply(standard(lun.is_some(), nexus.table.chart.is_cluster()), allocation_length));
     }
     let lun = lun.ok_or(Sense::LUN_NOT_SUPPORTED)?;
     let page = PAGES.iter().find(|&&(code, _)| code == page_code);
@@ -76,10 +76,12 @@ fn padded<const N: usize>(text: &str) -> [u8; N] {
     std::array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(b' '))
 }
 
-fn standard(is_present: bool) -> Vec<u8> {
+fn standard(is_present: bool, has_several_ports: bool) -> Vec<u8> {
     const SPC_4: u8 = 6;
     const HISUP: u8 = 0x10;
     const THIRD_PARTY_COPY: u8 = 0x08;
+    const IMPLICIT_ALUA: u8 = 0x10;
+    const MULTIP: u8 = 0x10;
     const CMDQUE: u8 = 0x02;
     // SAM-5, iSCSI, SPC-4 and SBC-3.
     const STANDARDS: [u16; 8] = [0x00a0, 0x0960, 0x0460, 0x04c0, 0, 0, 0, 0];
@@ -88,7 +90,7 @@ fn standard(is_present: bool) -> Vec<u8> {
         version: SPC_4,
         response_data_format: HISUP | 2,
         additional_length: (size_of::<Standard>() - offset_of!(Standard, flags)) as u8,
-        flags: [THIRD_PARTY_COPY, 0, CMDQUE],
+        flags: [IMPLICIT_ALUA | THIRD_PARTY_COPY, if has_several_ports { MULTIP } else { 0 }, CMDQUE],
         vendor: padded(VENDOR),
         product: padded("Thin LUN"),
         revision: padded(concat!(env!("CARGO_PKG_VERSION_MAJOR"), ".", env!("CARGO_PKG_VERSION_MINOR"))),
@@ -137,11 +139,13 @@ fn device_identification(nexus: &Nexus, lun: &Lun) -> Vec<u8> {
     const OF_PORT: u8 = 0x90;
     const OF_DEVICE: u8 = 0xa0;
     const RELATIVE_PORT: u8 = 0x4;
+    const PORT_GROUP: u8 = 0x5;
     const NAME_STRING: u8 = 0x8;
-    let name = &nexus.server.name;
+    let (name, port) = (&nexus.server.name, u32::from(nexus.table.node.0));
     let target = [
-        designator(ISCSI | BINARY, OF_PORT | RELATIVE_PORT, &u32::from(RELATIVE_TARGET_PORT).to_be_bytes()),
-        designator(ISCSI | UTF_8, OF_PORT | NAME_STRING, &terminated(&format!("{name},t,0x0001"))),
+        designator(ISCSI | BINARY, OF_PORT | RELATIVE_PORT, &port.to_be_bytes()),
+        designator(ISCSI | BINARY, OF_PORT | PORT_GROUP, &port.to_be_bytes()),
+        designator(ISCSI | UTF_8, OF_PORT | NAME_STRING, &terminated(&format!("{name},t,{port:#06x}"))),
         designator(ISCSI | UTF_8, OF_DEVICE | NAME_STRING, &terminated(name)),
     ];
     [lun_designators(lun).concat(), target.concat()].concat()
@@ -158,7 +162,8 @@ fn extended_inquiry() -> Vec<u8> {
     const HEADSUP_ORDSUP_SIMPSUP: u8 = 0x07;
     const V_SUP: u8 = 0x01;
     const LUICLR: u8 = 0x01;
-    long_page(&[0, HEADSUP_ORDSUP_SIMPSUP, V_SUP, LUICLR])
+    const R_SUP: u8 = 0x10;
+    long_page(&[0, HEADSUP_ORDSUP_SIMPSUP, V_SUP, LUICLR, R_SUP])
 }
 
 #[derive(Default, IntoBytes, Immutable)]

@@ -14,6 +14,7 @@ mod inquiry;
 mod mode;
 mod nexus;
 mod opcodes;
+mod paths;
 mod primary;
 mod provisioning;
 mod reserve;
@@ -25,6 +26,7 @@ pub use address::LunField;
 pub use cdb::Cdb;
 pub use nexus::{Abort, Nexus, Reset};
 pub use sense::{Failure, Sense};
+pub(crate) use server::News;
 pub use server::Server;
 use spillway_engine::{Buffer, Completion, LunKey, Operation, Port, Request};
 
@@ -137,14 +139,5 @@ pub trait Procedure: Send {
     /// Whether it uses `lun` although it was sent to another.
     fn reaches(&self, _lun: LunKey) -> bool {
         false
-    }
-}
-
-/// A procedure of one step that returns no data.
-struct Once<F>(F);
-
-impl<F: FnMut(Context<'_>) -> Result<(), Failure> + Send> Procedure for Once<F> {
-    fn resume(&mut self, context: Context<'_>, _: Option<Completion>) -> Result<Step, Failure> {
-        self.0(context).map(|()| Step::Finish(Vec::new()))
     }
 }

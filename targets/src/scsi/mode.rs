@@ -3,18 +3,21 @@
 //! Three bits can be changed. All initiators of a LUN share them, and a reset or restart restores them.
 
 use std::mem::offset_of;
+use std::sync::Arc;
 
-use spillway_engine::Lun;
+use serde::{Deserialize, Serialize};
+use spillway_engine::{Completion, Lun};
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::block::sectors;
 use super::cdb::FLAGS_FIELD;
 use super::commands::{Call, require};
-use super::{Context, Failure, Once, Plan, Sense};
+use super::{Context, Failure, Plan, Procedure, Sense, Step};
+use crate::reservation::FenceWatch;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Modes {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Modes {
     /// WCE is clear: every write is as if it had FUA.
     pub write_through: bool,
     /// D_SENSE.
@@ -179,13 +182,29 @@ pub(super) fn select(call: &Call<'_>) -> Result<Plan, Failure> {
         return Ok(Plan::good());
     }
     require(call.cdb.flags() & PF != 0, FLAGS_FIELD)?;
-    let (lun, is_short) = (call.lun.clone(), call.cdb.size() == 6);
-    let select = move |context: Context<'_>| {
-        let modes = selected(context.nexus.modes(lun.key), &lun, is_short, context.data)?;
-        context.nexus.set_modes(context.port.table(), lun.key, modes);
-        Ok(())
-    };
-    Ok(Plan::run(Once(select)).taking(call.cdb.length()))
+    let select = Select { lun: call.lun.clone(), is_short: call.cdb.size() == 6, watch: None };
+    Ok(Plan::run(select).taking(call.cdb.length()))
+}
+
+struct Select {
+    lun: Arc<Lun>,
+    is_short: bool,
+    /// Clear once the other nodes have the modes too.
+    watch: Option<FenceWatch>,
+}
+
+impl Procedure for Select {
+    fn resume(&mut self, context: Context<'_>, _: Option<Completion>) -> Result<Step, Failure> {
+        if self.watch.is_none() {
+            let modes = selected(context.nexus.modes(self.lun.key), &self.lun, self.is_short, context.data)?;
+            self.watch = Some(context.nexus.set_modes(self.lun.key, modes));
+        }
+        Ok(if self.watch.as_ref().is_some_and(FenceWatch::is_clear) {
+            Step::Finish(Vec::new())
+        } else {
+            Step::Wait
+        })
+    }
 }
 
 fn selected(mut modes: Modes, lun: &Lun, is_short: bool, data: &[u8]) -> Result<Modes, Sense> {

@@ -6,19 +6,24 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use spillway_engine::{IoError, Lun, LunKey, Table};
+use spillway_nvme::direct::Counts;
 
 use super::attention::{Attention, Attentions, LUNS_CHANGED};
 use super::commands::{self, Access, Call};
 use super::copy::CopyRecord;
 use super::mode::Modes;
-use super::server::Event;
-use super::{Cdb, Failure, LunField, Plan, Sense, Server, Work, inquiry, primary};
+use super::server::{Event, News};
+use super::{Cdb, Failure, LunField, Plan, Sense, Server, Work, inquiry, paths, primary};
 use crate::net::Handle;
-use crate::reservation::{self, Fence, HostId, Mailbox, Member, Notice, Rights};
+use crate::placement::{self, Nodes};
+use crate::reservation::{self, Fence, FenceWatch, HostId, Mailbox, Member, Notice, Rights};
 
 pub(super) struct Unit {
     pub lun: Arc<Lun>,
     pub modes: Modes,
+    /// Kept once the initiator has read a location record.
+    pub counts: Option<Counts>,
+    optimized: Nodes,
     attentions: Attentions,
 }
 
@@ -46,10 +51,10 @@ pub struct Nexus {
     pub(super) units: Vec<Unit>,
     pub(super) copies: Vec<CopyRecord>,
     pub(super) have_luns_changed: bool,
+    pub(super) table: Arc<Table>,
     name: String,
     address: IpAddr,
     mailbox: Arc<Mailbox<Event>>,
-    table_epoch: u64,
 }
 
 impl Nexus {
@@ -60,12 +65,14 @@ impl Nexus {
         isid: [u8; 6],
         address: IpAddr,
         handle: Handle,
-        table: &Table,
+        table: &Arc<Table>,
     ) -> Self {
         let mailbox = Arc::new(Mailbox::new(handle.clone()));
         server.join(mailbox.clone());
         let mut nexus = Self {
-            member: server.reservations.join(HostId::Iscsi { name: name.clone(), isid }, handle),
+            member: server
+                .reservations
+                .join(HostId::Iscsi { name: name.clone(), isid, port: table.node.0 }, handle),
             server,
             units: Vec::new(),
             copies: Vec::new(),
@@ -73,7 +80,7 @@ impl Nexus {
             name,
             address,
             mailbox,
-            table_epoch: 0,
+            table: table.clone(),
         };
         nexus.adopt(table);
         nexus.have_luns_changed = false;
@@ -82,8 +89,8 @@ impl Nexus {
 
     /// Catches up with the table and with other initiators. Call it before each batch of commands.
     #[inline]
-    pub fn refresh(&mut self, table: &Table) -> Vec<Abort> {
-        if table.epoch() != self.table_epoch {
+    pub fn refresh(&mut self, table: &Arc<Table>) -> Vec<Abort> {
+        if table.epoch() != self.table.epoch() {
             self.adopt(table);
         }
         let mut aborts = Vec::new();
@@ -97,25 +104,27 @@ impl Nexus {
     }
 
     #[cold]
-    fn adopt(&mut self, table: &Table) {
+    fn adopt(&mut self, table: &Arc<Table>) {
         let old = std::mem::take(&mut self.units);
         let is_visible =
             |lun: &&Arc<Lun>| LunField::new(lun.id).is_some() && lun.hosts.admit(&self.name, self.address);
         for lun in table.luns().iter().filter(is_visible) {
             let known = old.binary_search_by_key(&lun.id, |unit| unit.lun.id).ok().map(|index| &old[index]);
+            let optimized = placement::optimized(table, lun.key);
             let unit = match known.filter(|unit| unit.lun.key == lun.key) {
-                Some(unit) => unit.successor(lun),
+                Some(unit) => unit.successor(lun, optimized),
                 None => {
                     self.have_luns_changed = true;
                     let mut attentions = Attentions::default();
                     attentions.raise(Attention::PowerOn);
-                    Unit { lun: lun.clone(), modes: self.server.modes(lun.key), attentions }
+                    let modes = self.server.modes(lun.key);
+                    Unit { lun: lun.clone(), modes, counts: None, optimized, attentions }
                 }
             };
             self.units.push(unit);
         }
         self.have_luns_changed |= self.units.len() != old.len();
-        self.table_epoch = table.epoch();
+        self.table = table.clone();
     }
 
     #[cold]
@@ -207,13 +216,24 @@ impl Nexus {
             _ => {}
         }
         let index = index.ok_or(Sense::LUN_NOT_SUPPORTED)?;
+        // A helper sends this beside the host's own commands, and must not take their unit attentions.
+        if cdb.opcode() == commands::READ_LOCATION_RECORD {
+            return paths::read_location_record(self, index, cdb);
+        }
         if let Some(attention) = self.take_attention(index) {
             return Err(attention.into());
         }
         let (access, handler) = commands::find(cdb)?;
         let unit = &self.units[index];
         unit.permit(access, self.member.rights(unit.lun.key))?;
-        handler(&Call { nexus: self, lun: &unit.lun, modes: unit.modes, cdb, offered_bytes })
+        let plan = handler(&Call { nexus: self, lun: &unit.lun, modes: unit.modes, cdb, offered_bytes });
+        if let Some(counts) = &mut self.units[index].counts
+            && let Ok(Plan { work: Work::Read { extent, .. } | Work::Write { extent, .. }, .. }) = &plan
+        {
+            counts.requests += 1;
+            counts.forwarded += u64::from(placement::is_forwarded(&self.table, extent.lun, extent.offset));
+        }
+        plan
     }
 
     #[inline]
@@ -242,11 +262,15 @@ impl Nexus {
         self.unit(lun).map(|unit| unit.modes).unwrap_or_default()
     }
 
-    pub(super) fn set_modes(&mut self, table: &Table, lun: LunKey, modes: Modes) {
+    /// The connection is woken when the watch is clear, which is when every node has the modes.
+    pub(super) fn set_modes(&mut self, lun: LunKey, modes: Modes) -> FenceWatch {
+        let fence = Fence::new(self.mailbox.owner().clone());
+        let watch = fence.watch();
         if let Some(unit) = self.unit_mut(lun).filter(|unit| unit.modes != modes) {
             unit.modes = modes;
-            self.server.set_modes(&self.mailbox, table, lun, modes);
+            self.server.spread(&self.mailbox, &self.table, News::Modes(lun, modes), fence);
         }
+        watch
     }
 
     /// How an engine error on `lun` is reported.
@@ -264,7 +288,12 @@ impl Nexus {
 
     /// CLEAR TASK SET, for the other initiators' tasks. They hold `fence` until those have ended.
     pub fn clear_task_set(&self, lun: LunKey, fence: Fence) {
-        self.server.abort(&self.mailbox, Arc::new([lun]), None, fence);
+        self.server.spread(&self.mailbox, &self.table, News::Abort { luns: vec![lun], reset: None }, fence);
+    }
+
+    /// Ends this initiator's RESERVEs, and holds `fence` until they have ended on every node.
+    pub fn log_out(&self, fence: &Fence) {
+        self.member.end_sole_use(fence);
     }
 
     /// This initiator's own tasks are the transport's to abort. The others hold `fence` until theirs end.
@@ -277,7 +306,8 @@ impl Nexus {
         let keys = self.units.iter().map(|unit| unit.lun.key);
         let mut luns: Vec<LunKey> = keys.filter(|&key| lun.is_none_or(|lun| lun == key)).collect();
         luns.sort_unstable();
-        self.server.abort(&self.mailbox, luns.as_slice().into(), Some(cause), fence);
+        let news = News::Abort { luns: luns.clone(), reset: Some(cause) };
+        self.server.spread(&self.mailbox, &self.table, news, fence);
         self.note_reset(&luns, cause);
     }
 }
@@ -289,18 +319,19 @@ impl Drop for Nexus {
 }
 
 impl Unit {
-    fn successor(&self, lun: &Arc<Lun>) -> Self {
+    fn successor(&self, lun: &Arc<Lun>, optimized: Nodes) -> Self {
         let mut attentions = self.attentions;
         for (has_changed, attention) in [
             (lun.size_bytes != self.lun.size_bytes, Attention::CapacityChanged),
             (lun.read_only != self.lun.read_only, Attention::ModesChanged),
+            (optimized != self.optimized, Attention::AccessStateChanged),
             (lun.space_warnings > self.lun.space_warnings, Attention::SoftThresholdReached),
         ] {
             if has_changed {
                 attentions.raise(attention);
             }
         }
-        Self { lun: lun.clone(), modes: self.modes, attentions }
+        Self { lun: lun.clone(), modes: self.modes, counts: self.counts, optimized, attentions }
     }
 
     #[inline]

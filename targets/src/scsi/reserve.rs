@@ -3,14 +3,15 @@
 
 use std::mem::offset_of;
 
-use spillway_engine::{Completion, LunKey};
+use spillway_engine::{Completion, LunKey, Table};
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::cdb::FLAGS_FIELD;
 use super::commands::{Call, require};
-use super::inquiry::{RELATIVE_TARGET_PORT, terminated};
-use super::{Context, Failure, Once, Plan, Procedure, Sense, Step};
+use super::inquiry::terminated;
+use super::{Context, Failure, Plan, Procedure, Sense, Step};
+use crate::placement;
 use crate::reservation::{Action, Change, HostId, Kind, Refusal, State};
 
 const KINDS: [(u8, Kind); 6] = [
@@ -45,14 +46,26 @@ fn type_code(kind: Option<Kind>) -> u8 {
 fn sole_use(call: &Call<'_>, is_wanted: bool) -> Result<Plan, Failure> {
     // Third-party and extent reservations are obsolete.
     require(call.cdb.flags() & 0x1f == 0, FLAGS_FIELD)?;
-    let lun = call.lun.key;
-    Ok(Plan::run(Once(move |context: Context<'_>| {
-        context
-            .nexus
-            .member
-            .set_sole_use(context.port.table(), lun, is_wanted)
-            .map_err(|_| Failure::ReservationConflict)
-    })))
+    Ok(Plan::run(SoleUse { lun: call.lun.key, is_wanted, change: None }))
+}
+
+struct SoleUse {
+    lun: LunKey,
+    is_wanted: bool,
+    change: Option<Change>,
+}
+
+impl Procedure for SoleUse {
+    fn resume(&mut self, context: Context<'_>, _: Option<Completion>) -> Result<Step, Failure> {
+        let start =
+            || context.nexus.member.change(context.port.table(), self.lun, Action::SoleUse(self.is_wanted));
+        match self.change.get_or_insert_with(start).poll() {
+            None => Ok(Step::Wait),
+            Some(Ok(())) => Ok(Step::Finish(Vec::new())),
+            Some(Err(Refusal::Conflict)) => Err(Failure::ReservationConflict),
+            Some(Err(_)) => Err(Failure::Busy),
+        }
+    }
 }
 
 pub(super) fn reserve(call: &Call<'_>) -> Result<Plan, Failure> {
@@ -65,11 +78,8 @@ pub(super) fn release(call: &Call<'_>) -> Result<Plan, Failure> {
 
 /// A RESERVE bars persistent reservation commands even from its holder (SPC-2, 5.5.1).
 fn state(call: &Call<'_>) -> Result<State, Failure> {
-    let reservations = call.nexus.member.reservations();
-    if reservations.has_sole_user(call.lun.key) {
-        return Err(Failure::ReservationConflict);
-    }
-    Ok(reservations.state(call.lun.key))
+    let state = call.nexus.member.reservations().state(call.lun.key);
+    if state.sole_user.is_some() { Err(Failure::ReservationConflict) } else { Ok(state) }
 }
 
 fn report(call: &Call<'_>, state: &State, list: &[u8]) -> Plan {
@@ -137,7 +147,7 @@ pub(super) fn read_full_status(call: &Call<'_>) -> Result<Plan, Failure> {
                 ..ReservationDescriptor::default()
             },
             reserved: [0; 2],
-            relative_target_port: RELATIVE_TARGET_PORT.into(),
+            relative_target_port: registrant.host.port().unwrap_or(call.nexus.table.node.0).into(),
             transport_id_length: U32::new(id.len() as u32),
         };
         list.extend(descriptor.as_bytes().iter().chain(&id));
@@ -148,7 +158,7 @@ pub(super) fn read_full_status(call: &Call<'_>) -> Result<Plan, Failure> {
 /// SPC-4, 7.6.4. NVMe has no form there, so its host identifier goes under "no specific protocol".
 fn transport_id(host: &HostId) -> Vec<u8> {
     match host {
-        HostId::Iscsi { name, isid } => {
+        HostId::Iscsi { name, isid, .. } => {
             let isid: String = isid.iter().map(|byte| format!("{byte:02x}")).collect();
             let port = terminated(&format!("{name}{ISID_SEPARATOR}{isid}"));
             [&[ISCSI_PORT, 0], U16::new(port.len() as u16).as_bytes(), &port].concat()
@@ -157,13 +167,13 @@ fn transport_id(host: &HostId) -> Vec<u8> {
     }
 }
 
-fn parse_transport_id(id: &[u8]) -> Option<HostId> {
+fn parse_transport_id(id: &[u8], target_port: u16) -> Option<HostId> {
     let [ISCSI_PORT, _, _, _, port @ ..] = id else { return None };
     let port = str::from_utf8(port.split(|&byte| byte == 0).next()?).ok()?.to_ascii_lowercase();
     let (name, isid) =
         port.rsplit_once(ISID_SEPARATOR).filter(|(name, isid)| !name.is_empty() && isid.len() == 12)?;
     let [_, _, isid @ ..] = u64::from_str_radix(isid, 16).ok()?.to_be_bytes();
-    Some(HostId::Iscsi { name: name.into(), isid })
+    Some(HostId::Iscsi { name: name.into(), isid, port: target_port })
 }
 
 #[derive(FromBytes)]
@@ -217,10 +227,11 @@ struct ReserveOut {
 impl ReserveOut {
     const WRONG_TYPE: usize = offset_of!(OutCdb, scope_and_type);
 
-    fn action(&self, data: &[u8]) -> Result<Action, Sense> {
+    fn action(&self, table: &Table, data: &[u8]) -> Result<Action, Sense> {
         const SPEC_I_PT: u8 = 0x08;
+        const ALL_TG_PT: u8 = 0x04;
         if self.service_action == REGISTER_AND_MOVE {
-            return move_action(data).ok_or(Sense::INVALID_FIELD_IN_PARAMETERS);
+            return move_action(table, data).ok_or(Sense::INVALID_FIELD_IN_PARAMETERS);
         }
         let (parameters, rest) =
             OutParameters::read_from_prefix(data).map_err(|_| Sense::PARAMETER_LIST_LENGTH_ERROR)?;
@@ -233,8 +244,15 @@ impl ReserveOut {
         let (key, other_key, kind) = (parameters.key.get(), parameters.service_action_key.get(), self.kind);
         let persist = parameters.flags & APTPL != 0;
         Ok(match self.service_action {
-            REGISTER => Action::Assign { key: Some(key), new_key: other_key, persist },
-            REGISTER_AND_IGNORE => Action::Assign { key: None, new_key: other_key, persist },
+            REGISTER | REGISTER_AND_IGNORE => {
+                let (key, new_key) = ((self.service_action == REGISTER).then_some(key), other_key);
+                if parameters.flags & ALL_TG_PT == 0 {
+                    Action::Assign { key, new_key, persist }
+                } else {
+                    let ports = placement::nodes(table).map(|node| node.0).collect();
+                    Action::AssignOnPorts { ports, key, new_key, persist }
+                }
+            }
             RESERVE => Action::Reserve { key, kind: kind.ok_or(Sense::invalid_field(Self::WRONG_TYPE))? },
             RELEASE => Action::Release { key, kind },
             CLEAR => Action::Clear { key },
@@ -257,13 +275,14 @@ impl ReserveOut {
     }
 }
 
-fn move_action(data: &[u8]) -> Option<Action> {
+fn move_action(table: &Table, data: &[u8]) -> Option<Action> {
     const UNREG: u8 = 0x02;
     let (parameters, rest) = MoveParameters::read_from_prefix(data).ok()?;
     let id = rest.get(..parameters.transport_id_length.get() as usize)?;
-    (parameters.relative_target_port == RELATIVE_TARGET_PORT).then_some(Action::Move {
+    let port = parameters.relative_target_port.get();
+    placement::nodes(table).any(|node| node.0 == port).then_some(Action::Move {
         key: parameters.key.get(),
-        to: parse_transport_id(id)?,
+        to: parse_transport_id(id, port)?,
         new_key: parameters.service_action_key.get(),
         unregister: parameters.flags & UNREG != 0,
         persist: parameters.flags & APTPL != 0,
@@ -273,7 +292,7 @@ fn move_action(data: &[u8]) -> Option<Action> {
 impl Procedure for ReserveOut {
     fn resume(&mut self, context: Context<'_>, _: Option<Completion>) -> Result<Step, Failure> {
         if self.change.is_none() {
-            let action = self.action(context.data)?;
+            let action = self.action(context.port.table(), context.data)?;
             self.change = Some(context.nexus.member.change(context.port.table(), self.lun, action));
         }
         match self.change.as_ref().and_then(Change::poll) {

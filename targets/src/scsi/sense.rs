@@ -41,6 +41,7 @@ pub struct Sense {
     field: Option<u8>,
 }
 
+const NOT_READY: u8 = 0x2;
 const MEDIUM_ERROR: u8 = 0x3;
 const HARDWARE_ERROR: u8 = 0x4;
 const ILLEGAL_REQUEST: u8 = 0x5;
@@ -52,6 +53,8 @@ const MISCOMPARE: u8 = 0xe;
 
 impl Sense {
     pub(super) const NONE: Self = Self::new(0, 0x00, 0x00);
+    /// Linux blames the path for this. A hardware error it would blame on the target, and try no other.
+    const COMMUNICATION_FAILURE: Self = Self::new(NOT_READY, 0x08, 0x00);
     const UNRECOVERED_READ_ERROR: Self = Self::new(MEDIUM_ERROR, 0x11, 0x00);
     pub(super) const INTERNAL_TARGET_FAILURE: Self = Self::new(HARDWARE_ERROR, 0x44, 0x00);
     pub(super) const OPERATION_IN_PROGRESS: Self = Self::new(ILLEGAL_REQUEST, 0x00, 0x16);
@@ -104,7 +107,8 @@ impl Sense {
             IoError::Corrupt { offset } => {
                 Self { information: Some(offset / u64::from(sector_bytes)), ..Self::UNRECOVERED_READ_ERROR }
             }
-            IoError::Device | IoError::Unreachable => Self::INTERNAL_TARGET_FAILURE,
+            IoError::Device => Self::INTERNAL_TARGET_FAILURE,
+            IoError::Unreachable => Self::COMMUNICATION_FAILURE,
             IoError::Miscompare { at } => Self::miscompare(at.into()),
             IoError::NoLun => Self::LUN_NOT_SUPPORTED,
             IoError::OutOfRange => Self::LBA_OUT_OF_RANGE,

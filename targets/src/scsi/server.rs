@@ -3,11 +3,24 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use serde::{Deserialize, Serialize};
 use spillway_engine::{LunKey, Table};
 
 use super::attention::Attention;
 use super::mode::Modes;
+use crate::fellowship::{self, Fellowship};
 use crate::reservation::{Fence, Mailbox, Reservations};
+
+/// What one initiator does to all others.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum News {
+    Modes(LunKey, Modes),
+    /// Aborts the tasks of these LUNs, which are in order. A reset also restores their modes and ends RESERVEs.
+    Abort {
+        luns: Vec<LunKey>,
+        reset: Option<Attention>,
+    },
+}
 
 #[derive(Clone)]
 pub(super) enum Event {
@@ -25,13 +38,6 @@ struct Shared {
     /// Only LUNs whose modes were changed, each with an epoch at which it existed.
     modes: HashMap<LunKey, (Modes, u64)>,
     nexuses: Vec<Arc<Mailbox<Event>>>,
-}
-
-impl Shared {
-    fn tell_others(&self, sender: &Arc<Mailbox<Event>>, event: &Event) {
-        let others = self.nexuses.iter().filter(|nexus| !Arc::ptr_eq(nexus, sender));
-        others.for_each(|nexus| nexus.post(event.clone()));
-    }
 }
 
 /// The SCSI target device.
@@ -63,28 +69,42 @@ impl Server {
         self.lock().modes.get(&lun).map(|&(modes, _)| modes).unwrap_or_default()
     }
 
-    /// Also forgets the LUNs that `table` shows to be deleted.
-    pub(super) fn set_modes(&self, sender: &Arc<Mailbox<Event>>, table: &Table, lun: LunKey, modes: Modes) {
-        let live: HashSet<LunKey> = table.luns().iter().map(|lun| lun.key).collect();
-        let mut shared = self.lock();
-        shared.modes.retain(|key, (_, epoch)| live.contains(key) || *epoch >= table.epoch());
-        shared.modes.insert(lun, (modes, table.epoch()));
-        shared.tell_others(sender, &Event::Modes(lun));
+    pub(crate) fn fellowship(&self) -> Option<&Arc<Fellowship>> {
+        self.reservations.fellowship()
     }
 
-    /// Has every other nexus abort its tasks on `luns`. A reset also restores their modes and ends RESERVEs.
-    pub(super) fn abort(
-        &self,
-        sender: &Arc<Mailbox<Event>>,
-        luns: Arc<[LunKey]>,
-        reset: Option<Attention>,
-        fence: Fence,
-    ) {
-        let mut shared = self.lock();
-        if reset.is_some() {
-            shared.modes.retain(|lun, _| luns.binary_search(lun).is_err());
-            self.reservations.end_sole_use(|lun, _| luns.binary_search(&lun).is_ok());
+    /// Has every other nexus, of this node and the others, act on the news. `fence` is held until they have.
+    pub(super) fn spread(&self, sender: &Arc<Mailbox<Event>>, table: &Table, news: News, fence: Fence) {
+        if let News::Abort { luns, reset: Some(_) } = &news {
+            self.reservations.end_sole_use(|lun, _| luns.binary_search(&lun).is_ok(), &fence);
         }
-        shared.tell_others(sender, &Event::Abort { luns, reset, fence });
+        if let Some(fellowship) = self.fellowship() {
+            fellowship.post(fellowship::News::Scsi(news.clone()), fence.clone());
+        }
+        self.act(Some(sender), table, news, fence);
+    }
+
+    /// Acts on another node's news.
+    pub(crate) fn hear(&self, table: &Table, news: News, fence: Fence) {
+        self.act(None, table, news, fence);
+    }
+
+    /// Also forgets the LUNs that `table` shows to be deleted.
+    fn act(&self, sender: Option<&Arc<Mailbox<Event>>>, table: &Table, news: News, fence: Fence) {
+        let mut shared = self.lock();
+        let event = match news {
+            News::Modes(lun, modes) => {
+                let live: HashSet<LunKey> = table.luns().iter().map(|lun| lun.key).collect();
+                shared.modes.retain(|key, (_, epoch)| live.contains(key) || *epoch >= table.epoch());
+                shared.modes.insert(lun, (modes, table.epoch()));
+                Event::Modes(lun)
+            }
+            News::Abort { luns, reset } => {
+                shared.modes.retain(|lun, _| reset.is_none() || luns.binary_search(lun).is_err());
+                Event::Abort { luns: luns.into(), reset, fence }
+            }
+        };
+        let is_other = |nexus: &&Arc<_>| sender.is_none_or(|sender| !Arc::ptr_eq(nexus, sender));
+        shared.nexuses.iter().filter(is_other).for_each(|nexus| nexus.post(event.clone()));
     }
 }

@@ -1,5 +1,6 @@
 //! The target against an initiator and an engine in memory.
 
+mod cluster;
 mod commands;
 mod hostile;
 mod login;

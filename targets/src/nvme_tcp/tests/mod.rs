@@ -2,6 +2,7 @@
 
 mod admin;
 mod auth;
+mod cluster;
 mod commands;
 mod connect;
 mod reservations;

@@ -1,7 +1,5 @@
 //! The reservation commands, and what they keep other hosts from.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use spillway_engine::{LunKey, Port};
@@ -10,9 +8,10 @@ use spillway_nvme::wire::log::{ReservationNotification, lid};
 use zerocopy::FromBytes;
 
 use super::*;
+use crate::fellowship::mock::Memory;
 use crate::net::Handle;
 use crate::net::mock::MockPort;
-use crate::reservation::{Action, HostId, Kind, Reservations, Store};
+use crate::reservation::{Action, HostId, Kind, Reservations};
 
 const PERSIST: u32 = 3 << 30;
 const CONFLICT: Status = Status::RESERVATION_CONFLICT;
@@ -150,23 +149,9 @@ fn a_masked_notice_is_not_logged() {
     }
 }
 
-#[derive(Clone, Default)]
-struct Records(Arc<Mutex<HashMap<LunKey, Option<Vec<u8>>>>>);
-
-impl Store for Records {
-    fn load(&self, lun: LunKey) -> std::io::Result<Option<Vec<u8>>> {
-        Ok(self.0.lock().unwrap().get(&lun).cloned().flatten())
-    }
-
-    fn save(&self, lun: LunKey, record: Option<&[u8]>) -> std::io::Result<()> {
-        self.0.lock().unwrap().insert(lun, record.map(<[u8]>::to_vec));
-        Ok(())
-    }
-}
-
 #[test]
 fn a_reservation_outlives_a_restart_exactly_while_persistence_is_on() {
-    let records = Records::default();
+    let records = Memory::default();
     let restart = || {
         let port = MockPort::new(vec![lun(1, MIB)]);
         let reservations = Reservations::open(records.clone(), port.table()).unwrap();
@@ -197,8 +182,8 @@ fn an_iscsi_hosts_reservation_keeps_nvme_hosts_out() {
     let reservations = Reservations::volatile();
     let mut rig = Rig::sharing(MockPort::new(vec![lun(1, MIB)]), Vec::new(), reservations.clone());
     let (_admin, mut queue) = rig.controller(Options::default());
-    let other =
-        reservations.join(HostId::Iscsi { name: "iqn.other".into(), isid: [1; 6] }, Handle::default());
+    let other = reservations
+        .join(HostId::Iscsi { name: "iqn.other".into(), isid: [1; 6], port: 1 }, Handle::default());
     let kind = Kind::WriteExclusive;
     for action in [Action::Register { new_key: 5, persist: None }, Action::Reserve { key: 5, kind }] {
         assert_eq!(other.change(rig.port.table(), LunKey(1), action).poll(), Some(Ok(())));
