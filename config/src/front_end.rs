@@ -1,4 +1,4 @@
-//! The `iscsi` and `nvme_tcp` sections: where hosts connect, and how they prove who they are.
+//! The `iscsi`, `nvme_tcp` and `metrics` sections: where the node listens, and how hosts prove who they are.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -11,6 +11,7 @@ use crate::value::{Fields, Unique, Value};
 
 const ISCSI_PORT: u16 = 3260;
 pub(crate) const NVME_TCP_PORT: u16 = 4420;
+const METRICS_PORT: u16 = 9420;
 /// RFC 7143, 6.1.
 const CHAP_USER_MAX_BYTES: usize = 255;
 const NAMING_AUTHORITY: &str = "2026-12.local.spillway";
@@ -51,6 +52,22 @@ pub struct NvmeAuth {
     pub secret_file: PathBuf,
     /// Lets the host authenticate us in turn.
     pub controller_secret_file: Option<PathBuf>,
+}
+
+/// Where the metrics and the status page are served.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Metrics {
+    /// Port 0 takes any free port.
+    pub listen: SocketAddr,
+}
+
+impl Metrics {
+    pub(crate) fn read<'a>(value: Value<'a>, taken: &mut Unique<'a, SocketAddr>) -> Result<Self, Fault> {
+        match read_listen(&value.fields(&["listen"])?, METRICS_PORT, taken)?[..] {
+            [listen] => Ok(Self { listen }),
+            _ => Err(value.fault("give one address to listen on; 0.0.0.0 stands for all")),
+        }
+    }
 }
 
 impl Iscsi {

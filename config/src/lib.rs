@@ -23,7 +23,7 @@ mod value;
 
 pub use device::{Backing, Device, parse_pci_address};
 pub use error::{Error, Invalid};
-pub use front_end::{Iscsi, IscsiAuth, NvmeAuth, NvmeTcp};
+pub use front_end::{Iscsi, IscsiAuth, Metrics, NvmeAuth, NvmeTcp};
 pub use limits::{Limits, parse_bandwidth_limit, parse_iops_limit};
 pub use lun::{
     LUN_ID_MAX, Lun, Placement, SECTOR_DEFAULT_BYTES, check_lun_size, parse_lun_id, parse_sector_size,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::document::Document;
 use crate::error::{Error, Fault};
-use crate::front_end::{Iscsi, NvmeTcp};
+use crate::front_end::{Iscsi, Metrics, NvmeTcp};
 use crate::lun::{Lun, read_luns};
 use crate::names::parse_name;
 use crate::rebalance::Rebalance;
@@ -31,6 +31,7 @@ const KEYS: &[&str] = &[
     "cache",
     "iscsi",
     "nvme_tcp",
+    "metrics",
     "aggregates",
     "stripe_sets",
     "luns",
@@ -51,6 +52,7 @@ pub struct Config {
     pub cache_bytes: u64,
     pub iscsi: Option<Iscsi>,
     pub nvme_tcp: Option<NvmeTcp>,
+    pub metrics: Option<Metrics>,
     /// At least one.
     pub aggregates: Vec<Aggregate>,
     pub stripe_sets: Vec<StripeSet>,
@@ -100,7 +102,7 @@ impl Config {
     }
 
     fn read(root: Value, folder: &Path) -> Result<Self, Fault> {
-        let fields = root.fields_without(KEYS, &["cluster", "metrics"])?;
+        let fields = root.fields_without(KEYS, &["cluster"])?;
         let node = fields.optional("node", parse_name)?.unwrap_or_else(host_name);
         let mut addresses = Unique::new("address", "give each listener its own");
         let iscsi = fields.get("iscsi").map(|value| Iscsi::read(value, &node, &mut addresses)).transpose()?;
@@ -123,6 +125,7 @@ impl Config {
                 .unwrap_or(CACHE_DEFAULT_BYTES),
             iscsi,
             nvme_tcp,
+            metrics: fields.get("metrics").map(|value| Metrics::read(value, &mut addresses)).transpose()?,
             aggregates,
             stripe_sets,
             luns,

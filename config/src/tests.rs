@@ -77,7 +77,7 @@ fn each_fault_gets_its_file_line_cause_and_remedy() {
         ("cache: 256MiB", "cores: 2", "not a count"),
         ("cache: 256MiB", "cores: [1, 1]", "the core 1 is already used"),
         ("cache: 256MiB", "cluster: {}", "not supported by this version"),
-        ("cache: 256MiB", "metrics: {}", "not supported by this version"),
+        ("cache: 256MiB", "metrics: { listen: [127.0.0.1, 127.0.0.2] }", "give one address"),
         ("node: a", "node:\u{a0}a", "no-break space"),
         ("poll: adaptive", "poll: never", "use adaptive or always"),
         ("state_dir: state", "state_dir: ~/state", "write the plain path"),

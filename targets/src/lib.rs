@@ -1,8 +1,9 @@
-//! What hosts and administrators talk to: the front ends, node assembly and the management API.
+//! What hosts and administrators talk to: the front ends, node assembly, the management API and metrics.
 
 pub mod api;
 pub mod fellowship;
 pub mod iscsi;
+pub mod monitor;
 pub mod net;
 pub mod node;
 pub mod nvme;

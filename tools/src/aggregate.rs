@@ -10,10 +10,10 @@ use spillway_config::{Backing, format_size, parse_name};
 use spillway_engine::status::{AggregateStatus, DeviceState, DeviceStatus, ScrubStatus};
 use spillway_targets::api::Client;
 use spillway_targets::api::messages::Replacement;
+use spillway_targets::monitor::word;
 
 use crate::Outcome;
 use crate::output::{Output, Reported, shell_command, table};
-use crate::status::state_name;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -91,7 +91,7 @@ fn replace(client: &Client, output: Output, name: &str, request: &Replacement, n
     let is_whole = aggregate.devices.iter().any(|own| own.name == new && own.state == DeviceState::Online);
     output.print(&aggregate, |aggregate| {
         let mut lines = vec![match (is_whole, no_wait) {
-            (true, _) => format!("rebuilt {new:?}; aggregate {name} is {}", state_name(aggregate.state)),
+            (true, _) => format!("rebuilt {new:?}; aggregate {name} is {}", word(aggregate.state)),
             (false, true) => format!("{new:?} is being rebuilt; `spillway status` shows how far it is"),
             (false, false) => format!("{new:?} is not whole"),
         }];
@@ -197,7 +197,7 @@ pub fn describe(aggregates: &[AggregateStatus]) -> String {
     let row = |aggregate: &AggregateStatus| {
         [
             aggregate.name.clone(),
-            state_name(aggregate.state).into(),
+            word(aggregate.state),
             aggregate.layout.clone(),
             format_size(aggregate.free_bytes),
             aggregate.devices.iter().map(device).collect::<Vec<_>>().join(", "),

@@ -25,7 +25,11 @@ pub fn summary(endpoints: &Endpoints) -> String {
 pub fn commands(endpoints: &Endpoints, table: &Table) -> String {
     // The first LUN that this machine sees at the endpoint, whatever its name.
     let open_lun = |endpoint: &Endpoint| {
-        table.luns().iter().find(|lun| lun.hosts.admit("", local_address(endpoint).ip())).map(|lun| lun.id.0)
+        table
+            .luns()
+            .iter()
+            .find(|lun| lun.hosts.admit("", local(endpoint.listen[0]).ip()))
+            .map(|lun| lun.id.0)
     };
     let mut text = String::new();
     if endpoints.iscsi.iter().chain(&endpoints.nvme_tcp).any(|endpoint| open_lun(endpoint).is_none()) {
@@ -36,13 +40,13 @@ pub fn commands(endpoints: &Endpoints, table: &Table) -> String {
         commands.iter().for_each(|words| text += &(shell_command(words) + "\n"));
     };
     if let Some(endpoint) = &endpoints.nvme_tcp {
-        let address = local_address(endpoint);
+        let address = local(endpoint.listen[0]);
         let (ip, port) = (address.ip().to_string(), address.port().to_string());
         let connect = ["nvme", "connect", "-t", "tcp", "-a", &ip, "-s", &port, "-n", &endpoint.name];
         add("Connect Linux over NVMe/TCP, as root", &[&["modprobe", "nvme-tcp"], &connect]);
     }
     if let Some(endpoint) = &endpoints.iscsi {
-        let portal = local_address(endpoint).to_string();
+        let portal = local(endpoint.listen[0]).to_string();
         let discover = ["iscsiadm", "-m", "discovery", "-t", "sendtargets", "-p", &portal];
         let login = ["iscsiadm", "-m", "node", "-T", &endpoint.name, "-p", &portal, "--login"];
         add("Connect Linux over iSCSI, as root", &[&discover, &login]);
@@ -54,9 +58,8 @@ pub fn commands(endpoints: &Endpoints, table: &Table) -> String {
     text
 }
 
-/// An address at which this machine reaches the endpoint.
-fn local_address(endpoint: &Endpoint) -> SocketAddr {
-    let mut address = endpoint.listen[0];
+/// An address at which this machine reaches a listener.
+pub fn local(mut address: SocketAddr) -> SocketAddr {
     match address.ip() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),

@@ -10,6 +10,9 @@ use spillway_targets::node::Origin;
 
 use crate::Outcome;
 
+/// That of the Debian package's service.
+const SERVICE_STATE_DIR: &str = "/var/lib/spillway";
+
 #[derive(Args)]
 #[command(next_help_heading = "Common options")]
 pub struct Location {
@@ -22,8 +25,12 @@ pub struct Location {
 }
 
 impl Location {
+    /// A user who names no node, and has never served one, means the system's service.
     pub fn client(&self) -> Outcome<Client> {
-        Ok(Client::new(&self.state_dir()?))
+        let (own, service) = (self.state_dir()?, Path::new(SERVICE_STATE_DIR));
+        let is_named =
+            self.config.is_some() || self.state_dir.is_some() || env::var_os("XDG_STATE_HOME").is_some();
+        Ok(Client::new(if is_named || own.exists() || !service.exists() { &own } else { service }))
     }
 
     /// What to serve: the given file, the file last served from the state folder, or the demo.

@@ -1,6 +1,7 @@
 //! The log, on standard error. A thread of its own writes it, so that a reader that stalls costs lines
 //! and never holds up a reactor.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -8,28 +9,54 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use clap::ValueEnum;
 use tracing::Level;
 
 const QUEUED_LINES_MAX: usize = 1024;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    /// A line of text for each entry
+    Text,
+    /// A JSON object on each line
+    Json,
+}
 
 /// Dropping it waits, briefly, for the queued lines.
 pub struct Log(Arc<Queue>);
 
 struct Queue {
     lines: SyncSender<Vec<u8>>,
+    format: Format,
     unwritten: AtomicU64,
     lost: AtomicU64,
 }
 
 impl Log {
-    pub fn start(level: Level) -> Self {
+    pub fn start(level: Level, format: Format) -> Self {
         let (sender, receiver) = mpsc::sync_channel(QUEUED_LINES_MAX);
-        let queue = Arc::new(Queue { lines: sender, unwritten: 0.into(), lost: 0.into() });
-        tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(queue.clone()).init();
+        let queue = Arc::new(Queue { lines: sender, format, unwritten: 0.into(), lost: 0.into() });
+        let builder =
+            tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(queue.clone());
+        match format {
+            Format::Text => builder.init(),
+            Format::Json => builder.json().flatten_event(true).init(),
+        }
         let writer = queue.clone();
         thread::spawn(move || writer.write_lines(receiver));
         Self(queue)
+    }
+
+    /// Reports why the command failed, after all that it has logged.
+    pub fn end_with(self, error: impl Display) {
+        match self.0.format {
+            Format::Json => tracing::error!("{error}"),
+            Format::Text => {
+                drop(self);
+                _ = writeln!(io::stderr(), "error: {error}");
+            }
+        }
     }
 }
 
@@ -48,7 +75,15 @@ impl Queue {
             // There is nowhere to report a failure of the log itself.
             _ = io::stderr().write_all(&line);
             if let lost @ 1.. = self.lost.swap(0, Relaxed) {
-                _ = writeln!(io::stderr(), "{lost} lines were dropped: the log is read too slowly");
+                let message = format!("{lost} lines were dropped: the log is read too slowly");
+                _ = match self.format {
+                    Format::Text => writeln!(io::stderr(), "{message}"),
+                    Format::Json => writeln!(
+                        io::stderr(),
+                        "{}",
+                        serde_json::json!({ "level": "WARN", "message": message })
+                    ),
+                };
             }
             self.unwritten.fetch_sub(1, Relaxed);
         }

@@ -204,7 +204,7 @@ impl Create {
     }
 }
 
-fn volumes(lun: &LunStatus) -> String {
+pub fn volumes(lun: &LunStatus) -> String {
     let mut names: Vec<_> = lun.parts.iter().map(|part| &*part.volume).collect();
     names.sort_unstable();
     names.dedup();

@@ -1,6 +1,7 @@
 //! The `spillway` command: its arguments, and the way from them to each command.
 
 mod aggregate;
+mod config;
 mod connect;
 mod device;
 mod locate;
@@ -10,13 +11,17 @@ mod moving;
 mod offline;
 mod output;
 mod rebalance;
+mod reference;
 mod serve;
 mod snapshot;
 mod status;
 mod storage;
+mod systemd;
+mod terminal;
+mod top;
 
 use std::error::Error;
-use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -29,6 +34,9 @@ use tracing::Level;
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 
 /// Thin LUNs over iSCSI and NVMe/TCP
+///
+/// Spillway exports thin LUNs from a checksummed store, and moves hot data off a volume that has become a
+/// bottleneck. `spillway serve` alone runs a demo and prints how to connect to it.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
@@ -42,6 +50,9 @@ struct Arguments {
     /// Log the details of each connection too
     #[arg(long, short, global = true)]
     verbose: bool,
+    /// How to write the log, on standard error
+    #[arg(long, global = true, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    log_format: log::Format,
 }
 
 #[derive(Subcommand)]
@@ -54,6 +65,8 @@ enum Command {
     },
     /// Show the node's volumes, LUNs and moves
     Status,
+    /// Watch reactors' load, volumes' queue latency, hot LUNs and moves
+    Top(top::Top),
     /// List the node's recent decisions and troubles
     Events,
     /// Create, change, move, clone and delete LUNs
@@ -81,20 +94,32 @@ enum Command {
     Check,
     /// Rebuild a stopped node's lost catalog from its devices
     Recover,
-    /// Work with a configuration file
+    /// Check a configuration file, or reload it
     #[command(subcommand)]
-    Config(offline::ConfigCommand),
+    Config(config::Command),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell that is to read it
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
+    /// Write a man page for each command
+    ManPages {
+        /// Where to put them
+        folder: PathBuf,
+    },
+    /// Print the OpenAPI description of the management API
+    Openapi,
 }
 
 fn main() -> ExitCode {
-    let Arguments { command, location, json, verbose } = Arguments::parse();
+    let Arguments { command, location, json, verbose, log_format } = Arguments::parse();
     let output = Output { json };
-    let log = Log::start(if verbose { Level::DEBUG } else { Level::INFO });
+    let log = Log::start(if verbose { Level::DEBUG } else { Level::INFO }, log_format);
     let outcome = run(command, &location, output);
-    drop(log);
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    // If these cannot be written either, the status still tells.
-    _ = writeln!(io::stderr(), "error: {error}");
+    log.end_with(&error);
+    // If this cannot be written either, the status still tells.
     if json && !error.is::<output::Reported>() {
         _ = output::print_line(&serde_json::json!({ "error": error.to_string() }).to_string());
     }
@@ -105,6 +130,7 @@ fn run(command: Command, location: &Location, output: Output) -> Outcome {
     match command {
         Command::Serve { force } => serve::run(location, output, force),
         Command::Status => status::status(&location.client()?, output),
+        Command::Top(top) => top.run(&location.client()?, output),
         Command::Events => status::events(&location.client()?, output),
         Command::Lun(command) => command.run(&location.client()?, output),
         Command::Snapshot(command) => command.run(&location.client()?, output),
@@ -116,5 +142,8 @@ fn run(command: Command, location: &Location, output: Output) -> Outcome {
         Command::Check => offline::check(location, output),
         Command::Recover => offline::recover(location, output),
         Command::Config(command) => command.run(location, output),
+        Command::Completions { shell } => reference::completions(shell),
+        Command::ManPages { folder } => reference::man_pages(&folder),
+        Command::Openapi => reference::openapi(),
     }
 }

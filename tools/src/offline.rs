@@ -1,11 +1,8 @@
-//! The commands that need no running node: `check`, `recover` and `config check`.
+//! The commands that need no running node: `check` and `recover`.
 
-use std::path::PathBuf;
-
-use clap::Subcommand;
-use spillway_config::{Config, format_size};
-use spillway_engine::{BLOCK_BYTES, CheckReport, VolumeCheck};
-use spillway_targets::node::{StateLock, check_secrets};
+use spillway_config::format_size;
+use spillway_engine::{BLOCK_BYTES, CheckProgress, CheckReport, VolumeCheck};
+use spillway_targets::node::StateLock;
 
 use crate::Outcome;
 use crate::locate::Location;
@@ -16,7 +13,16 @@ const UNSOUND: &str = "the node is not sound; copy its devices and state folder 
 pub fn check(location: &Location, output: Output) -> Outcome {
     let config = location.last_served()?;
     let _stopped = StateLock::existing(&config.state_dir)?;
-    let report = spillway_engine::check(&config, &|_| ())?;
+    let bar = output.progress_bar()?;
+    let report = spillway_engine::check(&config, &|CheckProgress { volume, read_bytes, total_bytes }| {
+        let total_bytes = total_bytes.max(read_bytes);
+        if bar.length() != Some(total_bytes) || read_bytes < bar.position() {
+            bar.set_length(total_bytes);
+            bar.set_message(format!("of volume {volume}"));
+        }
+        bar.set_position(read_bytes);
+    })?;
+    drop(bar);
     output.print(&report, describe_check)?;
     if report.sound { Ok(()) } else { Err(Reported(UNSOUND.into()).into()) }
 }
@@ -49,37 +55,4 @@ pub fn recover(location: &Location, output: Output) -> Outcome {
         lines.extend(report.warnings.iter().map(|warning| format!("warning: {warning}")));
         lines.join("\n")
     })
-}
-
-#[derive(Subcommand)]
-pub enum ConfigCommand {
-    /// Find the faults in a configuration and its secret files, changing nothing; --json shows it resolved
-    Check {
-        /// The same as --config FILE
-        file: Option<PathBuf>,
-    },
-}
-
-impl ConfigCommand {
-    pub fn run(self, location: &Location, output: Output) -> Outcome {
-        let Self::Check { file } = self;
-        let config = match file {
-            Some(file) => Config::load(&file)?,
-            None if location.config.is_none() && location.state_dir.is_none() => {
-                return Err("no configuration was named; use `spillway config check FILE`".into());
-            }
-            None => location.to_serve()?.0,
-        };
-        check_secrets(&config)?;
-        output.print(&config, |config| {
-            let volumes: usize = config.aggregates.iter().map(|aggregate| aggregate.volumes.len()).sum();
-            let (aggregates, sets, luns) =
-                (config.aggregates.len(), config.stripe_sets.len(), config.luns.len());
-            format!(
-                "the configuration of node {} is sound (aggregates: {aggregates}, volumes: {volumes}, \
-                 stripe sets: {sets}, LUNs: {luns})",
-                config.node
-            )
-        })
-    }
 }

@@ -3,18 +3,22 @@
 use std::sync::Arc;
 use std::thread;
 
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use spillway_config::Config;
 use spillway_targets::node::{Node, Origin};
 
 use crate::locate::Location;
 use crate::output::{Output, print_line, shell_command};
-use crate::{Outcome, connect};
+use crate::{Outcome, connect, systemd};
 
 pub fn run(location: &Location, output: Output, force: bool) -> Outcome {
     let (config, origin) = location.to_serve()?;
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    // The demo has no file to read again, and ends with its terminal.
+    if origin != Origin::Demo {
+        signals.add_signal(SIGHUP)?;
+    }
     // Once this is caught, a write beyond `ulimit -f` fails like any other, instead of ending the process.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let node = Node::start(&config, &origin, force)?;
@@ -22,12 +26,21 @@ pub fn run(location: &Location, output: Output, force: bool) -> Outcome {
     if let Err(error) = announce(&node, &config, &origin, output) {
         tracing::warn!("{error}");
     }
+    systemd::notify(&format!("READY=1\nSTATUS=Serving {}", connect::summary(node.endpoints())));
 
-    signals.forever().next();
+    while signals.forever().next() == Some(SIGHUP) {
+        if let Err(error) = node.reload() {
+            tracing::error!("cannot reload: {error}");
+        }
+    }
     tracing::info!("stopping");
+    systemd::notify("STOPPING=1");
     thread::spawn(move || {
         // Ending at any moment is safe; the next start only has more of the log to replay.
-        signals.forever().next().map(signal_hook::low_level::emulate_default_handler)
+        signals
+            .forever()
+            .find(|&signal| signal != SIGHUP)
+            .map(signal_hook::low_level::emulate_default_handler)
     });
     Ok(node.stop()?)
 }
@@ -41,7 +54,11 @@ fn announce(node: &Node, config: &Config, origin: &Origin, output: Output) -> Ou
     let status = shell_command(&[&program(), "status", "--state-dir", &config.state_dir.to_string_lossy()]);
     let what =
         if *origin == Origin::Demo { "this demo, whose data stays in its state folder" } else { "this node" };
-    print_line(&format!("{ready}\n{commands}\n# Manage {what}:\n{status}"))
+    let page = node
+        .endpoints()
+        .metrics
+        .map(|address| format!("\n\n# The status page is at http://{}/", connect::local(address)));
+    print_line(&format!("{ready}\n{commands}\n# Manage {what}:\n{status}{}", page.unwrap_or_default()))
 }
 
 /// This program, as a shell in any folder finds it.

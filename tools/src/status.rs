@@ -4,9 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use spillway_config::format_size;
 use spillway_engine::Event;
-use spillway_engine::status::{State, VolumeStatus};
+use spillway_engine::status::VolumeStatus;
 use spillway_targets::api::Client;
 use spillway_targets::api::messages::NodeStatus;
+use spillway_targets::monitor::word;
 
 use crate::output::{Output, table};
 use crate::{Outcome, aggregate, connect, lun, moving, storage};
@@ -26,21 +27,13 @@ pub fn status(client: &Client, output: Output) -> Outcome {
     })
 }
 
-pub fn state_name(state: State) -> &'static str {
-    match state {
-        State::Online => "online",
-        State::Degraded => "degraded",
-        State::Failing => "failing",
-    }
-}
-
 fn volumes(volumes: &[VolumeStatus]) -> String {
     let row = |volume: &VolumeStatus| {
         let low = if volume.low_in_space { ", low in space" } else { "" };
         [
             volume.name.clone(),
             volume.aggregate.clone(),
-            format!("{}{low}", state_name(volume.state)),
+            format!("{}{low}", word(volume.state)),
             format!("{}{}", volume.core, if volume.shares_core_with.is_empty() { "" } else { "*" }),
             format_size(volume.size_bytes),
             format_size(volume.used_bytes),

@@ -32,7 +32,7 @@ const REQUESTS: [(&str, &[&str]); 20] = [
     ("POST /v1/luns", &["name", "size_bytes"]),
     ("POST /v1/luns", &["name", "size_bytes", "id", "volume", "stripe_set", "hosts", "sector_bytes"]),
     ("GET /v1/luns/*", &[]),
-    ("PATCH /v1/luns/*", &["size_bytes", "hosts", "read_only", "pinned"]),
+    ("PATCH /v1/luns/*", &["size_bytes", "hosts", "read_only", "pinned", "max_iops", "max_bandwidth"]),
     ("DELETE /v1/luns/*", &[]),
     ("POST /v1/luns/*/move", &["to", "from", "offset", "length"]),
     ("POST /v1/luns/*/clone", &["name", "snapshot", "id"]),
@@ -106,7 +106,11 @@ fn request(input: &[u8]) -> Vec<u8> {
             (_, "volumes" | "hosts") => (0..shape % 4).map(|_| NAMES[next() % NAMES.len()]).collect(),
             (_, "read_only" | "pinned" | "force") => json!(pick % 2 == 0),
             (_, "algorithm") => json!(["round_robin", "permuted_by_region"][pick % 2]),
-            (_, "id" | "offset" | "length" | "size_bytes" | "sector_bytes" | "width_bytes") => {
+            (
+                _,
+                "id" | "offset" | "length" | "size_bytes" | "sector_bytes" | "width_bytes" | "max_iops"
+                | "max_bandwidth",
+            ) => {
                 json!(NUMBERS[pick % NUMBERS.len()])
             }
             _ => json!(NAMES[pick % NAMES.len()]),

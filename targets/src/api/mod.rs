@@ -4,6 +4,7 @@ mod aggregates;
 mod client;
 pub mod fuzz;
 pub mod messages;
+mod openapi;
 mod refusal;
 mod routes;
 mod server;
@@ -13,8 +14,9 @@ mod socket;
 use std::time::Duration;
 
 pub use client::{Client, ClientError};
-pub(crate) use routes::routes;
-pub(crate) use server::Server;
+pub use routes::description;
+pub(crate) use routes::{Managed, routes};
+pub(crate) use server::{Bounds, Server};
 pub(crate) use socket::{serving_process, socket_path};
 
 /// For the head of a request, and again for its body.

@@ -6,6 +6,7 @@ use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use spillway_config::{Invalid, parse_name};
@@ -17,7 +18,7 @@ use super::RECEIVE_TIMEOUT;
 /// Room for the longest list of hosts.
 const BODY_MAX_BYTES: usize = 256 << 10;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(super) struct Refusal {
     #[serde(skip)]
     status: StatusCode,

@@ -4,57 +4,77 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::{delete, get, post};
 use axum::{Json, Router};
+use serde_json::Value;
 use spillway_config::{self as config, Placement};
 use spillway_engine::explain::Explanation;
 use spillway_engine::status::{LunStatus, Moves, StripeSetStatus, VolumeStatus};
 use spillway_engine::{Engine, Error, Event, LunUpdate, MoveSpec, Status};
 
 use super::messages::{Deleted, Growth, MoreVolumes, MovesBegun, NewLun, NewStripeSet, NodeStatus};
+use super::openapi::Api;
 use super::refusal::{Body, Name, Refusal};
 use super::{aggregates, snapshots};
 use crate::net::Roster;
-use crate::node::Endpoints;
+use crate::node::{Endpoints, Origin, Reloaded};
 
 pub(super) type Answer<T> = Result<Json<T>, Refusal>;
 pub(super) type Node = State<Arc<Managed>>;
 
-pub(super) struct Managed {
-    engine: Arc<Engine>,
-    endpoints: Endpoints,
+pub(crate) struct Managed {
+    pub engine: Arc<Engine>,
+    pub endpoints: Endpoints,
     pub roster: Roster,
+    pub origin: Origin,
 }
 
-pub(crate) fn routes(engine: Arc<Engine>, endpoints: Endpoints, roster: Roster) -> Router {
+#[rustfmt::skip]
+fn api() -> Api {
+    Api::new()
+        .route("GET /v1/status", status, "The status. For exact space figures, each volume that was written makes a consistency point.")
+        .route("GET /v1/status/recent", recent_status, "The status, with space figures up to ten seconds old. Fit for polling.")
+        .route("GET /v1/events", events, "The latest decisions and troubles, oldest first.")
+        .route("GET /v1/openapi.json", openapi, "This description.")
+        .route("POST /v1/config/reload", reload, "Read the configuration file again, and apply its LUNs, stripe sets and rebalancing settings.")
+        .route("GET /v1/luns", list_luns, "The LUNs, in order of ID.")
+        .route("POST /v1/luns", create_lun, "Create a LUN.")
+        .route("GET /v1/luns/{name}", show_lun, "One LUN.")
+        .route("PATCH /v1/luns/{name}", update_lun, "Enlarge a LUN, or change its hosts, limits or mode.")
+        .route("DELETE /v1/luns/{name}", delete_lun, "Delete a LUN with its data and snapshots.")
+        .route("POST /v1/luns/{name}/move", move_lun, "Move a LUN, or a range of it. Answers after the cutover.")
+        .route("POST /v1/luns/{name}/clone", snapshots::clone, "Make a writable LUN from a snapshot.")
+        .route("GET /v1/luns/{name}/snapshots", snapshots::list, "A LUN's snapshots, oldest first.")
+        .route("POST /v1/luns/{name}/snapshots", snapshots::create, "Take a snapshot.")
+        .route("DELETE /v1/luns/{name}/snapshots/{snapshot}", snapshots::delete, "Delete a snapshot.")
+        .route("POST /v1/luns/{name}/snapshots/{snapshot}/restore", snapshots::restore, "Put a snapshot in place of the LUN's data.")
+        .route("GET /v1/aggregates/{name}", aggregates::show, "One aggregate. Poll this to follow a scrub or a rebuild.")
+        .route("POST /v1/aggregates/{name}/scrub", aggregates::scrub, "Begin a scrub.")
+        .route("POST /v1/aggregates/{name}/replace", aggregates::replace, "Begin to rebuild a mirror's device on another.")
+        .route("GET /v1/moves", moves, "The moves that are under way.")
+        .route("GET /v1/rebalance", explain, "What the rebalancer saw in its last window, and what it did.")
+        .route("POST /v1/rebalance/pause", pause_rebalancing, "Keep the node from starting moves of its own.")
+        .route("POST /v1/rebalance/resume", resume_rebalancing, "Let the node start moves of its own.")
+        .route("GET /v1/stripe-sets", list_stripe_sets, "The stripe sets.")
+        .route("POST /v1/stripe-sets", create_stripe_set, "Create a stripe set.")
+        .route("POST /v1/stripe-sets/{name}/volumes", extend_stripe_set, "Add volumes to a stripe set.")
+        .route("POST /v1/volumes/{name}/grow", grow_volume, "Enlarge a volume.")
+}
+
+/// The API in OpenAPI 3.1.
+pub fn description() -> Value {
+    api().description()
+}
+
+pub(crate) fn routes(managed: Managed) -> Router {
     let unknown = |status, error| async move || Refusal::new(status, error);
-    Router::new()
-        .route("/v1/status", get(|node| status(node, Engine::status)))
-        .route("/v1/status/recent", get(|node| status(node, Engine::recent_status)))
-        .route("/v1/events", get(events))
-        .route("/v1/luns", get(list_luns).post(create_lun))
-        .route("/v1/luns/{name}", get(show_lun).patch(update_lun).delete(delete_lun))
-        .route("/v1/luns/{name}/move", post(move_lun))
-        .route("/v1/luns/{name}/clone", post(snapshots::clone))
-        .route("/v1/luns/{name}/snapshots", get(snapshots::list).post(snapshots::create))
-        .route("/v1/luns/{name}/snapshots/{snapshot}", delete(snapshots::delete))
-        .route("/v1/luns/{name}/snapshots/{snapshot}/restore", post(snapshots::restore))
-        .route("/v1/aggregates/{name}", get(aggregates::show))
-        .route("/v1/aggregates/{name}/scrub", post(aggregates::scrub))
-        .route("/v1/aggregates/{name}/replace", post(aggregates::replace))
-        .route("/v1/moves", get(moves))
-        .route("/v1/rebalance", get(explain))
-        .route("/v1/rebalance/pause", post(|node| pause_rebalancing(node, true)))
-        .route("/v1/rebalance/resume", post(|node| pause_rebalancing(node, false)))
-        .route("/v1/stripe-sets", get(list_stripe_sets).post(create_stripe_set))
-        .route("/v1/stripe-sets/{name}/volumes", post(extend_stripe_set))
-        .route("/v1/volumes/{name}/grow", post(grow_volume))
-        .fallback(unknown(StatusCode::NOT_FOUND, "there is no such path; docs/api.md lists them"))
+    api()
+        .router
+        .fallback(unknown(StatusCode::NOT_FOUND, "there is no such path; /v1/openapi.json lists them"))
         .method_not_allowed_fallback(unknown(
             StatusCode::METHOD_NOT_ALLOWED,
             "this path does not take that method; use one that the Allow header lists",
         ))
-        .with_state(Arc::new(Managed { engine, endpoints, roster }))
+        .with_state(Arc::new(managed))
 }
 
 /// Runs `call` on a thread that may block.
@@ -81,13 +101,30 @@ fn stripe_set(status: Status, name: &str) -> Result<StripeSetStatus, Error> {
     find("stripe set", name, status.stripe_sets, |set| &set.name)
 }
 
-async fn status(node: Node, take: fn(&Engine) -> Result<Status, Error>) -> Answer<NodeStatus> {
+async fn status(node: Node) -> Answer<NodeStatus> {
+    node_status(node, Engine::status).await
+}
+
+async fn recent_status(node: Node) -> Answer<NodeStatus> {
+    node_status(node, Engine::recent_status).await
+}
+
+async fn node_status(node: Node, take: fn(&Engine) -> Result<Status, Error>) -> Answer<NodeStatus> {
     let (endpoints, version) = (node.endpoints.clone(), env!("CARGO_PKG_VERSION").to_owned());
     ask(node, move |engine| Ok(NodeStatus { engine: take(engine)?, endpoints, version })).await
 }
 
 async fn events(node: Node) -> Answer<Vec<Event>> {
     ask(node, |engine| Ok(engine.events())).await
+}
+
+async fn openapi(node: Node) -> Answer<Value> {
+    ask(node, |_| Ok(description())).await
+}
+
+async fn reload(node: Node) -> Answer<Reloaded> {
+    let origin = node.origin.clone();
+    ask(node, move |engine| origin.reload(engine)).await
 }
 
 async fn list_luns(node: Node) -> Answer<Vec<LunStatus>> {
@@ -142,8 +179,12 @@ async fn explain(node: Node) -> Answer<Explanation> {
     ask(node, |engine| Ok(engine.explain())).await
 }
 
-async fn pause_rebalancing(node: Node, paused: bool) -> Answer<Explanation> {
-    ask(node, move |engine| engine.pause_rebalancing(paused).map(|()| engine.explain())).await
+async fn pause_rebalancing(node: Node) -> Answer<Explanation> {
+    ask(node, |engine| engine.pause_rebalancing(true).map(|()| engine.explain())).await
+}
+
+async fn resume_rebalancing(node: Node) -> Answer<Explanation> {
+    ask(node, |engine| engine.pause_rebalancing(false).map(|()| engine.explain())).await
 }
 
 async fn list_stripe_sets(node: Node) -> Answer<Vec<StripeSetStatus>> {

@@ -80,6 +80,10 @@ impl Listener {
     pub fn address(&self) -> SocketAddr {
         self.address
     }
+
+    pub fn into_socket(self) -> TcpListener {
+        self.socket
+    }
 }
 
 /// What discovery should tell a peer that reached us at `local`: a wildcard becomes the address that

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spillway_config::Config;
 use spillway_engine::{Engine, LunKey, Notes};
@@ -20,13 +21,15 @@ const OTHER_FILES: u64 = 256;
 const RESERVATIONS_NOTE: &str = "reservations";
 
 /// Where hosts connect. A front end that is off is absent.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Endpoints {
     pub iscsi: Option<Endpoint>,
     pub nvme_tcp: Option<Endpoint>,
+    /// Of the metrics and the status page.
+    pub metrics: Option<SocketAddr>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Endpoint {
     pub name: String,
     /// As bound, so never with port 0.
@@ -118,7 +121,7 @@ impl FrontEnds {
         for (reactor, sockets) in shares.into_iter().enumerate().rev() {
             engine.attach(reactor, Box::new(|| Ok(Box::new(sockets))))?;
         }
-        Ok(Endpoints { iscsi, nvme_tcp })
+        Ok(Endpoints { iscsi, nvme_tcp, metrics: None })
     }
 }
 

@@ -3,6 +3,7 @@
 //! Whatever can refuse a start without writing (the lock, the secrets, the ports) is tried first.
 
 mod front_ends;
+mod reload;
 mod state;
 
 use std::path::PathBuf;
@@ -12,12 +13,14 @@ use std::{fs, io, thread};
 
 use front_ends::FrontEnds;
 pub use front_ends::{Endpoint, Endpoints, check_secrets};
+pub use reload::Reloaded;
 use spillway_config::Config;
 use spillway_engine::Engine;
 pub use state::{Origin, StateLock};
 
 use crate::api;
-use crate::net::Roster;
+use crate::monitor::Monitor;
+use crate::net::{Listener, Roster};
 
 /// A process that was just killed holds its lock and its ports a moment longer.
 const PREDECESSOR_WAIT: Duration = Duration::from_secs(2);
@@ -44,8 +47,10 @@ pub enum Error {
 /// A node that serves. Its fields are in the order in which they must end.
 pub struct Node {
     api: api::Server,
+    monitor: Option<Monitor>,
     engine: Arc<Engine>,
     endpoints: Endpoints,
+    origin: Origin,
     _state: StateLock,
 }
 
@@ -55,8 +60,11 @@ impl Node {
         let state_dir = &config.state_dir;
         let existing = StateLock::existing(state_dir)?;
         let was_killed = api::socket_path(state_dir).exists();
-        let bind = || FrontEnds::bind(config);
-        let front_ends = if was_killed { outwait_predecessor(bind) } else { bind() }?;
+        let bind = || {
+            let metrics = config.metrics.as_ref().map(|metrics| Listener::bind(metrics.listen));
+            Ok::<_, Error>((FrontEnds::bind(config)?, metrics.transpose()?))
+        };
+        let (front_ends, metrics) = if was_killed { outwait_predecessor(bind) } else { bind() }?;
         let is_new = existing.is_none();
         let state = existing.map_or_else(|| StateLock::create(state_dir), Ok)?;
         let engine = Arc::new(Engine::open(config, force).inspect_err(|_| {
@@ -65,10 +73,21 @@ impl Node {
         })?);
         state.record(origin)?;
         let roster = Roster::default();
-        let endpoints = front_ends.attach(&engine, &roster)?;
-        let api = api::Server::start(state_dir, api::routes(engine.clone(), endpoints.clone(), roster))
+        let endpoints = Endpoints {
+            metrics: metrics.as_ref().map(Listener::address),
+            ..front_ends.attach(&engine, &roster)?
+        };
+        let monitor = metrics.map(|listener| Monitor::start(listener.into_socket(), engine.clone()));
+        let monitor = monitor.transpose().map_err(Error::FrontEnds)?;
+        let managed = api::Managed {
+            engine: engine.clone(),
+            endpoints: endpoints.clone(),
+            roster,
+            origin: origin.clone(),
+        };
+        let api = api::Server::start(state_dir, api::routes(managed))
             .map_err(|cause| state::unusable(state_dir, cause))?;
-        Ok(Self { api, engine, endpoints, _state: state })
+        Ok(Self { api, monitor, engine, endpoints, origin: origin.clone(), _state: state })
     }
 
     pub fn endpoints(&self) -> &Endpoints {
@@ -79,9 +98,14 @@ impl Node {
         &self.engine
     }
 
+    /// Applies what can change in the configuration file without a restart.
+    pub fn reload(&self) -> Result<Reloaded, Error> {
+        Ok(self.origin.reload(&self.engine)?)
+    }
+
     /// Ends every connection, and makes everything durable.
     pub fn stop(self) -> Result<(), Error> {
-        drop(self.api);
+        drop((self.api, self.monitor));
         Ok(self.engine.stop()?)
     }
 }

@@ -24,7 +24,7 @@ fn receive(mut stream: UnixStream) -> String {
     answer
 }
 
-fn call(node: &Node, request: &str, body: &str) -> (u16, Value) {
+pub fn call(node: &Node, request: &str, body: &str) -> (u16, Value) {
     let answer =
         receive(send(node, &format!("{request} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len())));
     let (head, body) = answer.split_once("\r\n\r\n").unwrap();
