@@ -10,6 +10,8 @@ iscsi:
 nvme_tcp:
   listen: ["127.0.0.1:4420"]
   name: "nqn.2026-12.local.spillway:a"
+metrics:
+  listen: "127.0.0.1:9420" # /metrics, and the status page
 
 aggregates:
   - name: ssd0
@@ -31,6 +33,8 @@ luns:
   - name: web
     size: 2GiB
     sector_size: 4096
+    max_iops: 2000
+    max_bandwidth: 100MiB
     hosts: ["iqn.2026-12.com.example:web", "nqn.2026-12.com.example:web"]
 
 rebalance: { enabled: true, window: 30s }

@@ -129,7 +129,7 @@ impl Cluster {
     pub fn reservations(&self, node: u16) -> Arc<Reservations> {
         let endpoint =
             |port| Some(Endpoint { name: "one".into(), listen: vec![SocketAddr::from(([0; 4], port))] });
-        let own = Endpoints { iscsi: endpoint(3260), nvme_tcp: endpoint(4420) };
+        let own = Endpoints { iscsi: endpoint(3260), nvme_tcp: endpoint(4420), metrics: None };
         Reservations::shared(self.store.clone(), Fellowship::start(self.fellows(node), own).unwrap()).unwrap()
     }
 

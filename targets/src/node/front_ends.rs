@@ -90,6 +90,7 @@ impl FrontEnds {
         let own = Endpoints {
             iscsi: self.iscsi.as_ref().map(|bound| bound.endpoint.clone()),
             nvme_tcp: self.nvme_tcp.as_ref().map(|bound| bound.endpoint.clone()),
+            metrics: None,
         };
         Reservations::shared(engine.notes(), Fellowship::start(fellows, own)?)
     }

@@ -60,6 +60,7 @@ fn degraded() -> Node {
     let mut node = Node::serving(WATCHED);
     node.stop();
     fs::remove_file(node.path(MARKUP)).unwrap();
+    fs::create_dir(node.path(MARKUP)).unwrap();
     node.start();
     node
 }
