@@ -8,41 +8,55 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := $(TARGET)/linters
 BENCH := $(TARGET)/bench
 FUZZ := $(TARGET)/fuzz
-FUZZ_CRATE := --manifest-path tools/fuzz/Cargo.toml
 FUZZ_TARGETS ?= $(basename $(notdir $(wildcard tools/fuzz/src/*.rs)))
 FUZZ_SECONDS ?= 600
 INFERNO := $(TARGET)/inferno
 # $(call scripts,PATTERN): the files whose first line names such an interpreter.
 scripts = $(shell find .ci tools perf -type f -exec awk '/^\043!.*$(1)/ { print FILENAME } { nextfile }' {} +)
+# $(call together,GOAL,GOAL): both at once. With `make -j`, cargo would have to share make's job slots.
+together = $(MAKE) --no-print-directory $(1) & first=$$!; $(MAKE) --no-print-directory $(2); second=$$?; wait $$first && exit $$second
+# Most process tests spend part of their time waiting.
+TEST_THREADS ?= $(shell expr 2 '*' $$(nproc))
 
 .PHONY: run build test lint conformance fuzz bench profile scenarios demo test-packages
+.PHONY: compiler lint-scripts lint-rust test-programs
 
 run: build
 	exec $(TARGET)/release/spillway serve
 
 build:
 	@tools/install-packages build
-	cargo build --release $(EVERYTHING) $(FRAME_POINTERS)
+	cargo build --release $(EVERYTHING) --exclude spillway-fuzz $(FRAME_POINTERS)
 
-test: lint
-	cargo test $(EVERYTHING) --no-fail-fast -- --include-ignored
+# The packages that tests need are installed while the crates compile.
+test: compiler
+	@$(call together,lint-scripts,test-programs)
+	cargo test $(EVERYTHING) --no-fail-fast -- --include-ignored --test-threads $(TEST_THREADS)
 
-lint: test-packages $(LINTERS)/installed
-	cargo fmt --all --check
-	cargo fmt $(FUZZ_CRATE) --check
+test-programs: lint-rust
+	cargo test $(EVERYTHING) --no-run
+
+lint: compiler
+	@$(call together,lint-scripts,lint-rust)
+
+lint-scripts: test-packages $(LINTERS)/installed
 	shellcheck $(call scripts,sh$$)
 	$(LINTERS)/bin/ruff check $(call scripts,python)
 	$(LINTERS)/bin/ruff format --check $(call scripts,python)
 	$(LINTERS)/bin/mypy --strict --scripts-are-modules $(call scripts,python)
+
+# Clippy links nothing, so it is spared the compiling of libFuzzer.
+lint-rust:
+	cargo fmt --all --check
 	cargo check --workspace --locked
-	cargo clippy $(EVERYTHING) --all-targets -- -D warnings
-	cargo clippy $(FUZZ_CRATE) --locked --target-dir $(TARGET) -- -D warnings
+	CUSTOM_LIBFUZZER_PATH=/dev/null cargo clippy $(EVERYTHING) --all-targets -- -D warnings
 
 conformance: test-packages
 	cargo test $(EVERYTHING) --test process conformance:: -- --include-ignored --nocapture --test-threads 1
 
 # Without a sanitizer, cargo-fuzz needs no nightly compiler. `make -j` runs the targets side by side.
-CARGO_FUZZ = $(FUZZ)/bin/cargo-fuzz $(1) --fuzz-dir tools/fuzz --target-dir $(FUZZ) --sanitizer none
+CARGO_FUZZ = CARGO_PROFILE_RELEASE_OPT_LEVEL=1 CARGO_PROFILE_RELEASE_LTO=false CARGO_PROFILE_RELEASE_PANIC=unwind \
+	$(FUZZ)/bin/cargo-fuzz $(1) --fuzz-dir tools/fuzz --features libfuzzer --target-dir $(FUZZ) --sanitizer none
 
 fuzz: $(addprefix fuzz-,$(FUZZ_TARGETS))
 
@@ -73,6 +87,9 @@ profile: build $(INFERNO)/bin/inferno-flamegraph
 
 $(INFERNO)/bin/inferno-flamegraph: | build
 	cargo install --quiet --debug --root $(INFERNO) inferno@0.12.8 --bin inferno-collapse-perf --bin inferno-flamegraph
+
+compiler:
+	@tools/install-packages lint
 
 test-packages:
 	@tools/install-packages test
