@@ -18,11 +18,15 @@ together = $(MAKE) --no-print-directory $(1) & first=$$!; $(MAKE) --no-print-dir
 # Most process tests spend part of their time waiting.
 TEST_THREADS ?= $(shell expr 2 '*' $$(nproc))
 
-.PHONY: run build test lint conformance fuzz bench profile scenarios demo test-packages
 .PHONY: compiler lint-scripts lint-rust test-programs
+.PHONY: run cluster build test lint conformance fuzz bench profile scenarios demo test-packages
 
 run: build
 	exec $(TARGET)/release/spillway serve
+
+cluster: build
+	@tools/install-packages etcd-server
+	exec tools/local-cluster $(TARGET)/release/spillway $(or $(FOLDER),$(TARGET)/cluster)
 
 build:
 	@tools/install-packages build
@@ -73,6 +77,7 @@ bench: build
 
 # docs/rebalancing.md describes SCENARIOS.
 scenarios: build
+	@tools/install-packages etcd-server
 	$(TARGET)/release/spillway-perf scenarios $(OPTIONS) $(SCENARIOS)
 
 demo: build

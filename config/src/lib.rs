@@ -3,6 +3,7 @@
 //! A [`Config`] is whole and consistent: defaults are filled in, paths are absolute, and every name
 //! that it refers to exists. Loading one changes nothing on disk.
 
+mod cluster;
 mod device;
 mod document;
 mod error;
@@ -21,6 +22,7 @@ mod text;
 mod units;
 mod value;
 
+pub use cluster::{Cluster, Etcd, Rule, Threshold};
 pub use device::{Backing, Device, parse_pci_address};
 pub use error::{Error, Invalid};
 pub use front_end::{Iscsi, IscsiAuth, Metrics, NvmeAuth, NvmeTcp};

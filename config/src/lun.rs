@@ -64,8 +64,8 @@ pub fn check_lun_size(size_bytes: u64, sector_bytes: u32) -> Result<u64, Invalid
 
 pub(crate) fn read_luns(
     entries: Vec<Value>,
-    volumes: &[&str],
-    stripe_sets: &[&str],
+    volumes: Option<&[&str]>,
+    stripe_sets: Option<&[&str]>,
 ) -> Result<Vec<Lun>, Fault> {
     const KEYS: &[&str] = &[
         "name",
@@ -102,7 +102,11 @@ pub(crate) fn read_luns(
     entries.into_iter().map(read).collect()
 }
 
-fn read_placement(fields: &Fields, volumes: &[&str], stripe_sets: &[&str]) -> Result<Placement, Fault> {
+fn read_placement(
+    fields: &Fields,
+    volumes: Option<&[&str]>,
+    stripe_sets: Option<&[&str]>,
+) -> Result<Placement, Fault> {
     match (fields.get("volume"), fields.get("stripe_set")) {
         (None, None) => Ok(Placement::Automatic),
         (Some(name), None) => {

@@ -34,8 +34,10 @@ pub fn nearest<'a>(text: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     candidates.into_iter().min_by(|a, b| likeness(b).total_cmp(&likeness(a)))
 }
 
-/// Accepts `text` if it names one of the `known` objects of the kind `what`.
-pub(crate) fn parse_reference(text: &str, what: &str, known: &[&str]) -> Result<String, Invalid> {
+/// Accepts `text` if it names one of the `known` objects of the kind `what`. In a cluster the file knows only
+/// some, and so any name will do.
+pub(crate) fn parse_reference(text: &str, what: &str, known: Option<&[&str]>) -> Result<String, Invalid> {
+    let Some(known) = known else { return parse_name(text) };
     if known.contains(&text) {
         return Ok(text.to_owned());
     }

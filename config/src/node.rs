@@ -6,6 +6,7 @@ use std::path::{self, Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::Cluster;
 use crate::document::Document;
 use crate::error::{Error, Fault};
 use crate::front_end::{Iscsi, Metrics, NvmeTcp};
@@ -38,6 +39,7 @@ const KEYS: &[&str] = &[
     "rebalance",
     "space",
     "scrub",
+    "cluster",
 ];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,13 +55,14 @@ pub struct Config {
     pub iscsi: Option<Iscsi>,
     pub nvme_tcp: Option<NvmeTcp>,
     pub metrics: Option<Metrics>,
-    /// At least one.
+    /// At least one, unless the node is in a cluster.
     pub aggregates: Vec<Aggregate>,
     pub stripe_sets: Vec<StripeSet>,
     pub luns: Vec<Lun>,
     pub rebalance: Rebalance,
     pub space: Space,
     pub scrub: Scrub,
+    pub cluster: Option<Cluster>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -102,18 +105,31 @@ impl Config {
     }
 
     fn read(root: Value, folder: &Path) -> Result<Self, Fault> {
-        let fields = root.fields_without(KEYS, &["cluster"])?;
+        let fields = root.fields(KEYS)?;
         let node = fields.optional("node", parse_name)?.unwrap_or_else(host_name);
+        let mut cluster = fields.get("cluster").map(Cluster::read).transpose()?;
+        // Hosts must see one target through all of a cluster's nodes.
+        let target = cluster.as_ref().map_or(&node, |cluster| &cluster.name);
         let mut addresses = Unique::new("address", "give each listener its own");
-        let iscsi = fields.get("iscsi").map(|value| Iscsi::read(value, &node, &mut addresses)).transpose()?;
+        let iscsi =
+            fields.get("iscsi").map(|value| Iscsi::read(value, target, &mut addresses)).transpose()?;
         let nvme_tcp =
-            fields.get("nvme_tcp").map(|value| NvmeTcp::read(value, &node, &mut addresses)).transpose()?;
-        let aggregates = read_aggregates(fields.require("aggregates")?, &node)?;
+            fields.get("nvme_tcp").map(|value| NvmeTcp::read(value, target, &mut addresses)).transpose()?;
+        let listed = match cluster {
+            Some(_) => fields.items("aggregates"),
+            None => fields.require("aggregates")?.some_items("aggregate")?,
+        };
+        let aggregates = read_aggregates(listed, &node, cluster.is_some())?;
         let volumes: Vec<_> =
             aggregates.iter().flat_map(|aggregate| &aggregate.volumes).map(|volume| &*volume.name).collect();
-        let stripe_sets = read_stripe_sets(fields.items("stripe_sets"), &volumes)?;
+        let volumes = cluster.is_none().then_some(&volumes[..]);
+        let stripe_sets = read_stripe_sets(fields.items("stripe_sets"), volumes)?;
         let set_names: Vec<_> = stripe_sets.iter().map(|set| &*set.name).collect();
-        let luns = read_luns(fields.items("luns"), &volumes, &set_names)?;
+        let luns = read_luns(fields.items("luns"), volumes, cluster.is_none().then_some(&set_names[..]))?;
+        if let (Some(cluster), Some(value)) = (&mut cluster, fields.get("cluster")) {
+            let names: Vec<_> = aggregates.iter().map(|aggregate| &*aggregate.name).collect();
+            cluster.read_rules(value, &node, &names)?;
+        }
         let polls = [("adaptive", Poll::Adaptive), ("always", Poll::Always)];
         Ok(Self {
             node,
@@ -129,6 +145,7 @@ impl Config {
             aggregates,
             stripe_sets,
             luns,
+            cluster,
             scrub: fields.get("scrub").map(Scrub::read).transpose()?.unwrap_or_default(),
             space: fields.get("space").map(Space::read).transpose()?.unwrap_or_default(),
             rebalance: fields.get("rebalance").map(Rebalance::read).transpose()?.unwrap_or_default(),

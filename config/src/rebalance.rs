@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Fault, Invalid, invalid};
-use crate::units::{KIB, MIB, parse_bool, parse_count, parse_duration, parse_size_from};
+use crate::units::{KIB, MIB, parse_bool, parse_duration, parse_percent, parse_size_from};
 use crate::value::Value;
 
 const KEYS: &[&str] = &[
@@ -97,10 +97,10 @@ impl Rebalance {
         let (fields, default) = (value.fields(KEYS)?, Self::default());
         let flag = |key, default| Ok::<_, Fault>(fields.optional(key, parse_bool)?.unwrap_or(default));
         let count = |key, range, default| {
-            Ok::<_, Fault>(fields.optional(key, |text| parse_count(text, range))?.unwrap_or(default))
+            Ok::<_, Fault>(fields.optional(key, |text| parse_percent(text, range))?.unwrap_or(default))
         };
         let percent = |key, range, default| {
-            let parser = |text: &str| parse_count(text.trim_end_matches('%'), range);
+            let parser = |text: &str| parse_percent(text, range);
             Ok::<_, Fault>(fields.optional(key, parser)?.unwrap_or(default))
         };
         let time = |key, range, default| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Fault, Invalid, invalid};
-use crate::units::{parse_count, parse_duration};
+use crate::units::{parse_duration, parse_percent};
 use crate::value::Value;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,7 +26,7 @@ impl Default for Space {
 impl Space {
     pub(crate) fn read(value: Value) -> Result<Self, Fault> {
         let (fields, default) = (value.fields(&["soft_threshold", "poll"])?, Self::default());
-        let percent = |text: &str| parse_count(text.trim_end_matches('%').trim_end(), 20..=100);
+        let percent = |text: &str| parse_percent(text, 20..=100);
         Ok(Self {
             soft_threshold_percent: fields
                 .optional("soft_threshold", percent)?

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::device::{Backing, Device, read_device};
 use crate::error::{Fault, Invalid, invalid};
 use crate::names::{parse_name, parse_reference};
-use crate::units::{MIB, format_size, parse_choice, parse_size, parse_size_from};
+use crate::units::{MIB, format_size, parse_bool, parse_choice, parse_size, parse_size_from};
 use crate::value::{Unique, Value};
 
 const RENAME: &str = "rename one of the two";
@@ -16,6 +16,10 @@ const STRIPE_WIDTH_MAX_BYTES: u64 = 1024 * MIB;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Aggregate {
     pub name: String,
+    /// In a cluster, the node that formats and first serves it. If absent, the first that lists it.
+    pub owner: Option<String>,
+    /// It is never relocated from this node.
+    pub pinned: bool,
     /// Every device holds everything. Otherwise they are joined end to end.
     pub mirrored: bool,
     /// At least one, and two for a mirror.
@@ -74,13 +78,22 @@ pub fn parse_stripe_width(text: &str) -> Result<u64, Invalid> {
     Ok(bytes)
 }
 
-pub(crate) fn read_aggregates(list: Value, node: &str) -> Result<Vec<Aggregate>, Fault> {
+pub(crate) fn read_aggregates(
+    entries: Vec<Value>,
+    node: &str,
+    is_in_cluster: bool,
+) -> Result<Vec<Aggregate>, Fault> {
     let mut names = Unique::new("aggregate name", RENAME);
     let mut volume_names = Unique::new("volume name", RENAME);
     let mut device_names = Unique::new("device", "list each device once");
     let mut aggregates = Vec::new();
-    for entry in list.some_items("aggregate")? {
-        let fields = entry.fields_without(&["name", "layout", "devices", "volumes"], &["owner"])?;
+    for entry in entries {
+        let fields = entry.fields(&["name", "owner", "pinned", "layout", "devices", "volumes"])?;
+        if let Some(value) = fields.get("owner").or(fields.get("pinned")).filter(|_| !is_in_cluster) {
+            return Err(value.fault("this is for a node in a cluster; add a `cluster` section, or remove it"));
+        }
+        let owner = fields.optional("owner", parse_name)?;
+        let pinned = fields.optional("pinned", parse_bool)?.unwrap_or(false);
         let name = names.parse(fields.require("name")?, parse_name)?;
         let layouts = [("single", false), ("mirror", true)];
         let mirrored = fields.optional("layout", |text| parse_choice(text, &layouts))?.unwrap_or(false);
@@ -96,7 +109,8 @@ pub(crate) fn read_aggregates(list: Value, node: &str) -> Result<Vec<Aggregate>,
         let volume_list = fields.require("volumes")?;
         let volumes =
             volume_list.some_items("volume")?.into_iter().map(|item| read_volume(item, &mut volume_names));
-        let aggregate = Aggregate { name, mirrored, devices, volumes: volumes.collect::<Result<_, _>>()? };
+        let aggregate =
+            Aggregate { name, owner, pinned, mirrored, devices, volumes: volumes.collect::<Result<_, _>>()? };
         check_volumes_fit(&aggregate).map_err(|invalid| volume_list.fault(invalid))?;
         aggregates.push(aggregate);
     }
@@ -136,7 +150,10 @@ fn check_volumes_fit(aggregate: &Aggregate) -> Result<(), Invalid> {
     }
 }
 
-pub(crate) fn read_stripe_sets(entries: Vec<Value>, known_volumes: &[&str]) -> Result<Vec<StripeSet>, Fault> {
+pub(crate) fn read_stripe_sets(
+    entries: Vec<Value>,
+    known_volumes: Option<&[&str]>,
+) -> Result<Vec<StripeSet>, Fault> {
     let mut names = Unique::new("stripe set name", RENAME);
     let mut sets = Vec::new();
     for entry in entries {

@@ -96,6 +96,10 @@ pub(crate) fn parse_count(text: &str, range: RangeInclusive<u64>) -> Result<u64,
 }
 
 /// One of `choices`, in any letter case, with `-` or a space for `_`.
+pub(crate) fn parse_percent(text: &str, range: RangeInclusive<u64>) -> Result<u64, Invalid> {
+    parse_count(text.trim_end_matches('%').trim_end(), range)
+}
+
 pub(crate) fn parse_choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, Invalid> {
     let plain = text.to_lowercase().replace(['-', ' '], "_");
     choices.iter().find(|(name, _)| *name == plain).map(|&(_, choice)| choice).ok_or_else(|| {

@@ -76,11 +76,6 @@ impl<'a> Value<'a> {
 
     /// A mapping whose keys are all among `known`.
     pub fn fields(self, known: &[&str]) -> Result<Fields<'a>, Fault> {
-        self.fields_without(known, &[])
-    }
-
-    /// As [`Self::fields`], where `unsupported` are keys of features that this version lacks.
-    pub fn fields_without(self, known: &[&str], unsupported: &[&str]) -> Result<Fields<'a>, Fault> {
         let entries = match &self.node.kind {
             Kind::Empty => &[][..],
             Kind::Mapping(entries) => entries,
@@ -95,9 +90,6 @@ impl<'a> Value<'a> {
         for (key_node, node) in entries {
             let place = Self { node: key_node, ..self };
             let key = place.text()?;
-            if unsupported.contains(&key) {
-                return Err(place.fault(format!("{key:?} is not supported by this version; remove it")));
-            }
             if !known.contains(&key) {
                 let guess = nearest(key, known.iter().copied()).unwrap_or_default();
                 let keys = known.join(", ");

@@ -29,7 +29,7 @@ pub struct Peer {
 }
 
 /// Where a volume is served.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Site {
     pub node: NodeId,
     pub reactor: u16,
@@ -41,11 +41,16 @@ pub struct Chart {
     pub nodes: BTreeMap<NodeId, Peer>,
     /// Where each volume was last served. One that has not been yet is absent.
     pub sites: BTreeMap<VolumeId, Site>,
+    pub volume_names: BTreeMap<VolumeId, String>,
 }
 
 impl Chart {
     pub fn is_cluster(&self) -> bool {
         !self.nodes.is_empty()
+    }
+
+    pub fn volume_name(&self, id: VolumeId) -> String {
+        self.volume_names.get(&id).cloned().unwrap_or_else(|| format!("number {}", id.0))
     }
 
     pub fn node_of(&self, volume: VolumeId) -> Option<NodeId> {

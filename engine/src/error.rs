@@ -2,6 +2,7 @@
 
 use std::io;
 
+use serde::{Deserialize, Serialize};
 use spillway_nvme::device::OpenError;
 
 #[derive(Debug, thiserror::Error)]
@@ -15,6 +16,15 @@ pub enum Error {
     /// The request could never succeed.
     #[error("{0}")]
     Invalid(String),
+    /// Another node, or etcd, is needed and cannot be had now.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The order came from a leader that another has succeeded.
+    #[error("the cluster's leader has just changed; see `spillway status` for what was done, and try again")]
+    Deposed,
+    /// As another node reported it.
+    #[error("{0}")]
+    Failed(String),
     #[error(transparent)]
     Open(#[from] OpenError),
     #[error("device {device:?} {problem}")]
@@ -42,5 +52,42 @@ impl Error {
 
     pub(crate) fn system(action: &'static str) -> impl Fn(io::Error) -> Self {
         move |cause| Self::System { action, cause }
+    }
+}
+
+/// An error on its way to another node.
+#[derive(Serialize, Deserialize)]
+pub enum Told {
+    NotFound(String),
+    Conflict(String),
+    Invalid(String),
+    Unavailable(String),
+    Deposed,
+    Failed(String),
+}
+
+impl From<Error> for Told {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::NotFound(text) => Self::NotFound(text),
+            Error::Conflict(text) => Self::Conflict(text),
+            Error::Invalid(text) => Self::Invalid(text),
+            Error::Unavailable(text) => Self::Unavailable(text),
+            Error::Deposed => Self::Deposed,
+            error => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+impl From<Told> for Error {
+    fn from(told: Told) -> Self {
+        match told {
+            Told::NotFound(text) => Self::NotFound(text),
+            Told::Conflict(text) => Self::Conflict(text),
+            Told::Invalid(text) => Self::Invalid(text),
+            Told::Unavailable(text) => Self::Unavailable(text),
+            Told::Deposed => Self::Deposed,
+            Told::Failed(text) => Self::Failed(text),
+        }
     }
 }

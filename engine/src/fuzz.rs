@@ -199,6 +199,7 @@ fn assignment(key: u64, snapshot: Option<Snapshot>) -> Assignment {
         homes: vec![VolumeId(1)],
         pinned: false,
         limits: Default::default(),
+        moved: 0,
         epoch: key,
     });
     Assignment { lun: LunKey(key), holdings: layout.holdings(VolumeId(1)), room_blocks: 0 }
@@ -228,6 +229,7 @@ fn run<T: 'static>(drive: &Drive, work: impl AsyncFnOnce(Rc<Volume>) -> T + 'sta
         mirrored: false,
         geometry: geometry(),
         store,
+        may_be_fenced: false,
         space_poll: Duration::from_secs(1),
     };
     let (start, (finish, finished)) = (Instant::now(), mpsc::channel());

@@ -1,4 +1,4 @@
-//! The messages between a router and a volume, on one reactor or across a ring.
+//! The messages between a router and a volume, on one reactor, across a ring or between nodes.
 
 use std::ops::Range;
 use std::time::Instant;
@@ -22,7 +22,7 @@ pub struct Share {
 }
 
 /// A bit for each block of one transfer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mask([u32; 9]);
 
 impl Mask {
@@ -47,7 +47,7 @@ impl FromIterator<usize> for Mask {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Work {
     Host(Operation),
     /// A host's write that runs past `boundary` into the next stripe. The first volume sees to both halves.
@@ -73,6 +73,8 @@ pub enum Work {
         group: u64,
         require: Option<bool>,
     },
+    /// A read, by a volume that has found a reminder and asks whether the other half was stored.
+    Recall,
 }
 
 impl Work {
@@ -102,22 +104,31 @@ pub struct Data {
 #[derive(Clone, Copy, Debug)]
 pub struct Sender {
     pub reactor: u16,
-    pub flight: u32,
+    /// Of a flight, or of a guest.
+    pub number: u32,
+    /// The job came to that reactor from another node.
+    pub is_guest: bool,
 }
 
 #[derive(Debug)]
 pub struct Job {
     pub task: Task,
     pub volume: VolumeId,
-    /// The epoch of the part that the sender routed by.
+    /// The epoch of the part that the sender routed by, or for a flush that of the LUN.
     pub epoch: u64,
     pub sender: Sender,
     /// When it joined the volume's queue, or the ring that leads there.
     pub since: Instant,
 }
 
+impl Job {
+    pub fn reply(self, result: Result<Answer, IoError>) -> Reply {
+        Reply { sender: self.sender, data: self.task.data, result }
+    }
+}
+
 /// News of data that has moved.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Advisory {
     pub share: Share,
     pub range: Range<u64>,
@@ -125,7 +136,7 @@ pub struct Advisory {
     pub epoch: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Answer {
     /// Done up to this address.
     Through(u64),
@@ -151,6 +162,14 @@ pub enum Answer {
     },
     /// The range is not here. Nothing was done.
     Moved(Option<Advisory>),
+    /// The volume is not there, or not serving, for now. The job was not done, unless it is `in_doubt`.
+    Away {
+        in_doubt: bool,
+    },
+}
+
+impl Answer {
+    pub const AWAY: Self = Self::Away { in_doubt: false };
 }
 
 #[derive(Debug)]

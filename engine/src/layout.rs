@@ -44,6 +44,8 @@ pub struct Description {
     pub pinned: bool,
     #[serde(default)]
     pub limits: Limits,
+    /// The catalog revision of the last cutover. A flush by an older route may miss a volume.
+    pub moved: u64,
     /// The catalog revision of the last change.
     pub epoch: u64,
 }
@@ -179,6 +181,14 @@ impl Layout {
             Part { lane, range, volume, epoch: self.description.epoch, source: Some(old.volume) },
         ]);
         self.normalise();
+    }
+
+    /// The layout by which hosts are sent to the source of a part, which sends them on if it has cut over.
+    pub fn undo_cutover(&mut self, lane: Lane, offset: u64) {
+        for part in self.parts.iter_mut().filter(|part| part.lane == lane && part.range.contains(&offset)) {
+            self.description.epoch = self.description.epoch.min(part.epoch - 1);
+            (part.volume, part.epoch) = (part.source.take().unwrap_or(part.volume), 0);
+        }
     }
 
     /// Marks the part at `offset` as whole.

@@ -22,26 +22,38 @@ mod request;
 #[cfg(test)]
 mod simulator;
 pub mod status;
+mod steward;
 mod store;
 mod stripe;
 mod task;
 mod volume;
 
-pub use aggregate::probe_fence;
 pub use catalog::Notes;
 pub use chart::{Chart, NODES_MAX, NodeId, Peer, Site};
 pub use cluster::{Fellows, Listener};
-pub use control::{Event, EventKind, LunUpdate, MoveSpec, explain};
+pub use control::{Event, EventKind, LunUpdate, MoveSpec, RelocationSpec, explain};
 pub use engine::{Engine, FrontendFactory};
 pub use error::Error;
 pub use frontend::{Frontend, Port};
 pub use job::VolumeId;
 pub use layout::{Description, Layout, Part};
 pub use lun::{Lun, LunId, LunKey, Table};
-pub use offline::{CheckProgress, CheckReport, RecoverReport, VolumeCheck, check, recover};
+pub use offline::{
+    CheckProgress, CheckReport, ImportReport, RecoverReport, VolumeCheck, check, import, recover,
+};
 pub use request::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, LUN_MAX_BYTES, TRANSFER_MAX_BYTES};
 pub use request::{Completion, IoError, Operation, Outcome, Request};
 pub use spillway_config::Hosts;
 pub use spillway_nvme::buffer::Buffer;
 pub use status::Status;
 pub use stripe::{Lane, Rules};
+
+/// A thread that panicked has said so, and the process is ending.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+fn random() -> Result<fastrand::Rng, Error> {
+    let seed = getrandom::u64().map_err(|cause| std::io::Error::other(cause.to_string()));
+    seed.map(fastrand::Rng::with_seed).map_err(Error::system("get random numbers"))
+}

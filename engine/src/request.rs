@@ -1,5 +1,6 @@
 //! What a front end asks of a LUN, and what it gets back.
 
+use serde::{Deserialize, Serialize};
 use spillway_nvme::buffer::Buffer;
 
 use crate::LunKey;
@@ -16,7 +17,7 @@ pub const ATOMIC_BOUNDARY_BYTES: u64 = 1 << 20;
 
 /// Changes to overlapping ranges take effect one after the other, in the order in which they reach the
 /// volume. With `fua`, the change survives power loss once it completes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operation {
     /// Fills the buffer.
     Read,
@@ -73,7 +74,7 @@ pub enum Outcome {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum IoError {
     #[error("the volume is out of space")]
     NoSpace,

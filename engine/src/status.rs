@@ -13,6 +13,10 @@ pub use crate::store::Traffic;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub node: String,
+    /// Absent for a node on its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<ClusterStatus>,
+    /// In a cluster, this and the next five are of all nodes.
     pub reactors: Vec<ReactorStatus>,
     pub aggregates: Vec<AggregateStatus>,
     pub volumes: Vec<VolumeStatus>,
@@ -20,7 +24,62 @@ pub struct Status {
     /// In order of ID.
     pub luns: Vec<LunStatus>,
     pub moves: Moves,
+    /// This node's own.
     pub requests: Requests,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ClusterStatus {
+    pub leader: Option<String>,
+    /// Why there is no leader. The status then has only what this node knows by itself.
+    pub problem: Option<String>,
+    pub nodes: Vec<PeerStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum NodeState {
+    Up,
+    /// It holds a lease, but does not answer the leader.
+    Unreachable,
+    /// It serves, but cannot reach etcd.
+    NoLease,
+    Down,
+    /// There is no leader to say.
+    Unknown,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct PeerStatus {
+    pub name: String,
+    pub id: u16,
+    pub address: String,
+    pub state: NodeState,
+    /// It is given no aggregate.
+    pub drained: bool,
+    /// Why it does not answer.
+    pub problem: Option<String>,
+    pub requests: Option<Requests>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Relocation {
+    pub aggregate: String,
+    pub from: String,
+    pub to: String,
+    /// Empty if the aggregate is there already.
+    pub checks: Vec<Check>,
+    /// From closing the aggregate to serving it again. Absent if it was not relocated.
+    pub pause_us: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Check {
+    pub node: String,
+    /// What must be true of the node.
+    pub name: String,
+    /// Absent if it is.
+    pub problem: Option<String>,
 }
 
 /// The counts are since the node started.
@@ -34,7 +93,7 @@ pub struct ReactorStatus {
     pub request_latency: Histogram,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Online,
@@ -42,13 +101,18 @@ pub enum State {
     Degraded,
     /// Writes fail; reads work as far as the device lets them.
     Failing,
+    /// In a cluster, no node that the leader can reach has it open. Nothing else is known of it.
+    #[default]
+    Offline,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct AggregateStatus {
     pub name: String,
     pub owner: String,
     pub state: State,
+    /// Why it is offline.
+    pub problem: Option<String>,
     /// `single` or `mirror`.
     pub layout: String,
     pub devices: Vec<DeviceStatus>,
@@ -77,7 +141,7 @@ pub struct DeviceStatus {
     pub problem: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct VolumeStatus {
     pub name: String,
     pub node: String,
@@ -198,12 +262,27 @@ pub struct MoveStatus {
     pub stalled: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+/// The host requests that a node has received and answered since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Requests {
     pub local: u64,
+    /// Another node had to serve them, or a part of them.
     pub forwarded: u64,
     /// Times that a volume sent a request on because its data had just moved.
     pub redirected: u64,
+    /// Of requests and replies, between this node and others.
+    pub link_sent_bytes: u64,
+    pub link_received_bytes: u64,
+}
+
+impl AddAssign for Requests {
+    fn add_assign(&mut self, other: Self) {
+        self.local += other.local;
+        self.forwarded += other.forwarded;
+        self.redirected += other.redirected;
+        self.link_sent_bytes += other.link_sent_bytes;
+        self.link_received_bytes += other.link_received_bytes;
+    }
 }
 
 /// The scrub or rebuild that is under way, or else the last one since the node started.

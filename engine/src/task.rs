@@ -8,10 +8,14 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use slab::Slab;
+
+/// Asks for the attention of a management thread. Safe on a reactor.
+pub type Alarm = Arc<dyn Fn() + Send + Sync>;
 
 type Task = Pin<Box<dyn Future<Output = ()>>>;
 

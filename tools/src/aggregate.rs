@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use clap::Subcommand;
 use spillway_config::{Backing, format_size, parse_name};
+use spillway_engine::RelocationSpec;
 use spillway_engine::status::{AggregateStatus, DeviceState, DeviceStatus, ScrubStatus};
 use spillway_targets::api::Client;
 use spillway_targets::api::messages::Replacement;
 use spillway_targets::monitor::word;
 
-use crate::Outcome;
 use crate::output::{Output, Reported, shell_command, table};
+use crate::{Outcome, cluster};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -44,12 +45,30 @@ pub enum Command {
         #[arg(long)]
         no_wait: bool,
     },
+    /// Hand an aggregate to another node that can reach its devices; nothing is copied
+    Relocate {
+        /// The aggregate's name
+        #[arg(value_parser = parse_name)]
+        name: String,
+        /// The node that is to own it
+        #[arg(long, value_name = "NODE", value_parser = parse_name)]
+        to: String,
+        /// Only list the checks
+        #[arg(long)]
+        dry_run: bool,
+        /// Take it from an owner that is down and cannot be fenced; if that is still running, data is lost
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 impl Command {
     pub fn run(self, client: &Client, output: Output) -> Outcome {
         match self {
             Self::Scrub { name, no_wait } => scrub(client, output, &name, no_wait),
+            Self::Relocate { name, to, dry_run, force } => {
+                cluster::relocate(client, output, &name, &RelocationSpec { to, dry_run, force })
+            }
             Self::Replace { name, old, new, force, no_wait } => {
                 let AggregateStatus { devices, .. } = client.get(&format!("/v1/aggregates/{name}"))?;
                 let is_path = !new.to_str().is_some_and(Backing::is_nvme_name);
@@ -197,15 +216,24 @@ pub fn describe(aggregates: &[AggregateStatus]) -> String {
     let row = |aggregate: &AggregateStatus| {
         [
             aggregate.name.clone(),
+            aggregate.owner.clone(),
             word(aggregate.state),
             aggregate.layout.clone(),
             format_size(aggregate.free_bytes),
             aggregate.devices.iter().map(device).collect::<Vec<_>>().join(", "),
         ]
     };
-    let mut lines =
-        vec![table(["AGGREGATE", "STATE", "LAYOUT", "UNASSIGNED", "DEVICES"], aggregates.iter().map(row))];
+    let mut lines = vec![table(
+        ["AGGREGATE", "OWNER", "STATE", "LAYOUT", "UNASSIGNED", "DEVICES"],
+        aggregates.iter().map(row),
+    )];
     for aggregate in aggregates {
+        lines.extend(
+            aggregate
+                .problem
+                .iter()
+                .map(|problem| format!("Aggregate {} is offline: {problem}", aggregate.name)),
+        );
         lines.extend(failed_devices(aggregate));
         lines.extend(scrub_lines(aggregate));
         if aggregate.repaired_blocks > 0 {

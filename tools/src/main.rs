@@ -1,6 +1,7 @@
 //! The `spillway` command: its arguments, and the way from them to each command.
 
 mod aggregate;
+mod cluster;
 mod config;
 mod connect;
 mod device;
@@ -75,9 +76,15 @@ enum Command {
     /// Take, list, restore and delete snapshots of LUNs
     #[command(subcommand)]
     Snapshot(snapshot::Command),
-    /// Scrub aggregates, and replace the devices of mirrors
+    /// Scrub aggregates, replace the devices of mirrors, and hand aggregates to other nodes
     #[command(subcommand)]
     Aggregate(aggregate::Command),
+    /// Empty a node of a cluster for an upgrade, and bring it back
+    #[command(subcommand)]
+    Node(cluster::NodeCommand),
+    /// Make a cluster of a node that has run on its own
+    #[command(subcommand)]
+    Cluster(cluster::ClusterCommand),
     /// See why hot data moves or stays, and pause or resume that
     #[command(subcommand)]
     Rebalance(rebalance::Command),
@@ -135,6 +142,8 @@ fn run(command: Command, location: &Location, output: Output) -> Outcome {
         Command::Lun(command) => command.run(&location.client()?, output),
         Command::Snapshot(command) => command.run(&location.client()?, output),
         Command::Aggregate(command) => command.run(&location.client()?, output),
+        Command::Node(command) => command.run(&location.client()?, output),
+        Command::Cluster(command) => command.run(location, output),
         Command::Rebalance(command) => command.run(&location.client()?, output),
         Command::StripeSet(command) => command.run(&location.client()?, output),
         Command::Volume(command) => command.run(&location.client()?, output),

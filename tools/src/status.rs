@@ -10,7 +10,7 @@ use spillway_targets::api::messages::NodeStatus;
 use spillway_targets::monitor::word;
 
 use crate::output::{Output, table};
-use crate::{Outcome, aggregate, connect, lun, moving, storage};
+use crate::{Outcome, aggregate, cluster, connect, lun, moving, storage};
 
 pub fn status(client: &Client, output: Output) -> Outcome {
     output.print(&client.get("/v1/status")?, |NodeStatus { engine: status, endpoints, .. }| {
@@ -19,6 +19,7 @@ pub fn status(client: &Client, output: Output) -> Outcome {
             aggregate::describe(&status.aggregates),
             volumes(&status.volumes),
         ];
+        sections.splice(1..1, status.cluster.iter().map(cluster::describe));
         if !status.stripe_sets.is_empty() {
             sections.push(storage::stripe_set_table(&status.stripe_sets));
         }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{SeekFrom, seek};
 use spillway_config::{self as config, Backing};
 use spillway_nvme::buffer::Pool;
@@ -56,11 +57,27 @@ pub struct Access<'a> {
     pub wait: bool,
 }
 
-/// The fence that a device has once it is open. This takes no lock and disturbs no owner, but may block on a target.
-pub fn probe_fence(config: &config::Device, node: &str) -> Result<Fence, Error> {
+/// Makes sure, as far as that takes no lock and disturbs no owner, that a device can be used and holds an
+/// aggregate. Returns the fence that it has once it is open.
+pub fn inspect_device(config: &config::Device, node: &str, aggregate: Uuid) -> Result<Fence, Error> {
     Ok(match &config.backing {
         Backing::Memory { .. } => Fence::of_memory(),
-        Backing::Path { path, .. } => Fence::of_path(path),
+        Backing::Path { path, .. } => {
+            let refuse = |problem| Error::Device { device: config.backing.name(), problem };
+            let mut head = vec![0; 2 * LABEL_BYTES];
+            let read = File::options()
+                .read(true)
+                .write(true)
+                .open(path)
+                .and_then(|file| file.read_exact_at(&mut head, 0));
+            read.map_err(|cause| refuse(format!("cannot be read and written: {cause}")))?;
+            let is_own =
+                |copy| matches!(Label::decode(copy), Copy::Label { label, .. } if label.uuid == aggregate);
+            if !head.chunks(LABEL_BYTES).any(is_own) {
+                return Err(refuse("does not hold the aggregate; correct its path".into()));
+            }
+            Fence::of_path(path)
+        }
         Backing::Pci { address, .. } => Fence::of_pci(address),
         &Backing::NvmeTcp { address, ref subsystem, namespace, ref host } => {
             Remote { name: &config.backing.name(), address, subsystem, namespace, host, node }.probe()?
@@ -262,7 +279,7 @@ impl Drive {
                 });
             }
             if !disk.poll() {
-                std::thread::yield_now();
+                wait_for(&disk);
             }
         }
     }
@@ -274,6 +291,20 @@ impl Drop for Drive {
             // At worst an empty sparse file stays behind.
             let _ = std::fs::remove_file(path);
         }
+    }
+}
+
+/// Sleeps until a command may have ended.
+fn wait_for(disk: &Disk) {
+    match disk.descriptors().as_deref() {
+        Ok([descriptor]) if disk.deadline().is_none_or(|at| at > Instant::now()) => {
+            // An interruption is as good a reason to look as any.
+            _ = poll(
+                &mut [PollFd::new(descriptor, PollFlags::IN)],
+                Some(&Timespec { tv_sec: 0, tv_nsec: 1_000_000 }),
+            );
+        }
+        _ => std::thread::yield_now(),
     }
 }
 

@@ -14,31 +14,35 @@ use crate::Error;
 use crate::catalog::AggregateRecord;
 use crate::store::{self, Legs};
 
-/// Opens an aggregate's devices, or those that have replaced them.
-pub fn open_drives(
+/// An aggregate's devices, or those that have replaced them.
+pub fn devices_in_use(
     wanted: &config::Aggregate,
     known: Option<&AggregateRecord>,
-    access: Access,
-) -> Result<Vec<Drive>, Error> {
-    let name = |device: &config::Device| device.backing.name();
-    let open = |listed: &config::Device| {
-        let replacement = known.and_then(|known| known.replaced.get(&name(listed)));
-        let device = match replacement.filter(|&path| wanted.devices.iter().all(|other| name(other) != *path))
-        {
+) -> impl Iterator<Item = config::Device> {
+    wanted.devices.iter().map(move |listed| {
+        let replacement = known.and_then(|known| known.replaced.get(&listed.backing.name()));
+        match replacement.filter(|&path| wanted.devices.iter().all(|other| other.backing.name() != *path)) {
             Some(path) => {
                 config::Device { backing: Backing::Path { path: path.into(), size_bytes: None }, ..*listed }
             }
             None => listed.clone(),
-        };
-        match Drive::open(&device, access) {
-            // A device that is in use has another owner, who may be writing the other legs too.
-            Err(Error::Open(error)) if wanted.mirrored && !error.is_in_use() => {
-                Ok(Drive::absent(name(&device), format!("cannot be opened ({error})")))
-            }
-            opened => opened,
         }
+    })
+}
+
+pub fn open_drives(
+    wanted: &config::Aggregate,
+    known: Option<&AggregateRecord>,
+    open: impl Fn(&config::Device) -> Result<Drive, Error>,
+) -> Result<Vec<Drive>, Error> {
+    let open = |device: config::Device| match open(&device) {
+        // A device that is in use has another owner, who may be writing the other legs too.
+        Err(Error::Open(error)) if wanted.mirrored && !error.is_in_use() => {
+            Ok(Drive::absent(device.backing.name(), format!("cannot be opened ({error})")))
+        }
+        opened => opened,
     };
-    wanted.devices.iter().map(open).collect()
+    devices_in_use(wanted, known).map(open).collect()
 }
 
 /// A device that was replaced or has missed writes cannot know it, so without a good one only the catalog
@@ -123,7 +127,7 @@ impl Aggregate {
             drives.extend(others.filter(|drive| drive.absent.is_none()));
             label.devices.resize_with(drives.len(), || new_uuid(random));
         }
-        Ok(Self { label, drives, cut, unwritten })
+        Ok(Self { label, drives, cut, former_owner: String::new(), unwritten })
     }
 
     /// A missing file is made as large as the other legs. `None` if `path` is the leg's own device.

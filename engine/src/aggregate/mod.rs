@@ -6,16 +6,16 @@ mod drive;
 mod label;
 mod mirror;
 
-use spillway_config::{self as config, format_size};
+use spillway_config::{self as config, Config, format_size};
 use uuid::Uuid;
 
 use self::drive::Contents;
-pub use self::drive::{Access, Drive, probe_fence};
+pub use self::drive::{Access, Drive, inspect_device};
 pub use self::label::{Copy, Label, SLAB_BYTES, VolumeLabel};
 use self::label::{LABEL_BYTES, Redundancy, Run};
-pub use self::mirror::open_drives;
+pub use self::mirror::{devices_in_use, open_drives};
 use crate::Error;
-use crate::catalog::{AggregateRecord, Catalog};
+use crate::catalog::AggregateRecord;
 use crate::job::VolumeId;
 use crate::store::{self, Legs, Queues};
 
@@ -29,14 +29,18 @@ pub struct Aggregate {
     pub drives: Vec<Drive>,
     /// The legs of a mirror that were found shorter than they had been.
     pub cut: Legs,
+    /// The node that the label named when it was read.
+    pub former_owner: String,
     /// The label differs from what some device holds.
     unwritten: bool,
 }
 
 /// What opening an aggregate needs to know of the node.
 pub struct Context<'a> {
-    pub node: &'a str,
-    pub catalog: &'a Catalog,
+    pub config: &'a Config,
+    /// The catalog's identity, and its record of the aggregate.
+    pub catalog: Uuid,
+    pub known: Option<&'a AggregateRecord>,
     /// Erase devices that hold something else.
     pub force: bool,
 }
@@ -60,8 +64,7 @@ impl Aggregate {
     ) -> Result<Self, Error> {
         let name = wanted.name.as_str();
         let layout = if wanted.mirrored { Redundancy::Mirror } else { Redundancy::Single };
-        let (contents, known) =
-            (examine(name, &drives, Some(context))?, context.catalog.aggregates.get(name));
+        let (contents, known) = (examine(name, &drives, Some(context))?, context.known);
         let found = newest(&contents);
         let is_other = known.is_some_and(|known| found.as_ref().is_none_or(|label| label.uuid != known.uuid));
         if is_other && !context.force && !drives.iter().all(|drive| drive.volatile) {
@@ -77,8 +80,8 @@ impl Aggregate {
             generation: 0,
             name: name.to_owned(),
             uuid: new_uuid(random),
-            catalog: context.catalog.head.uuid,
-            owner: context.node.to_owned(),
+            catalog: context.catalog,
+            owner: context.config.node.clone(),
             layout,
             slab_bytes: SLAB_BYTES,
             devices: Vec::new(),
@@ -94,8 +97,8 @@ impl Aggregate {
                 "mixes memory with lasting devices, or has over {DEVICES_MAX}; split it in two"
             )));
         }
-        aggregate.unwritten |=
-            std::mem::replace(&mut aggregate.label.owner, context.node.to_owned()) != context.node;
+        aggregate.former_owner = std::mem::replace(&mut aggregate.label.owner, context.config.node.clone());
+        aggregate.unwritten |= aggregate.former_owner != context.config.node;
         Ok(aggregate)
     }
 
@@ -140,14 +143,15 @@ impl Aggregate {
             drives.extend(blank);
             label.devices.resize_with(drives.len(), || new_uuid(random));
         }
-        Ok(Self { label, drives, cut: Legs::default(), unwritten })
+        Ok(Self { label, drives, cut: Legs::default(), former_owner: String::new(), unwritten })
     }
 
     /// Adds the volumes that are missing, and grows those that are given a larger size.
     pub fn plan_volumes(
         &mut self,
         wanted: &[config::Volume],
-        mut id: impl FnMut(&str) -> VolumeId,
+        known: Option<&AggregateRecord>,
+        spare_ids: &mut impl Iterator<Item = VolumeId>,
         random: &mut fastrand::Rng,
     ) -> Result<(), Error> {
         let mut label = self.label.clone();
@@ -160,7 +164,12 @@ impl Aggregate {
         for volume in sized.into_iter().chain(sharing) {
             if is_new(&volume) {
                 let (name, uuid) = (volume.name.clone(), new_uuid(random));
-                label.volumes.push(VolumeLabel { id: id(&name), name, uuid, runs: Vec::new(), blank: true });
+                let id = known.and_then(|known| known.volumes.get(&name).copied());
+                let id =
+                    id.or_else(|| spare_ids.find(|id| label.volumes.iter().all(|other| other.id != *id)));
+                let id =
+                    id.ok_or_else(|| label.error(format!("has no number for its new volume {name:?}")))?;
+                label.volumes.push(VolumeLabel { id, name, uuid, runs: Vec::new(), blank: true });
             }
             let slabs = match volume.size_bytes {
                 Some(bytes) => bytes.div_ceil(SLAB_BYTES),
@@ -281,6 +290,14 @@ impl Aggregate {
         Ok(())
     }
 
+    pub fn hand_over(&mut self, successor: String) -> Result<(), Error> {
+        if successor == self.label.owner {
+            Ok(())
+        } else {
+            self.write_label(Label { owner: successor, ..self.label.clone() })
+        }
+    }
+
     pub fn rewrite_label(&mut self) -> Result<(), Error> {
         self.write_label(self.label.clone())
     }
@@ -324,7 +341,18 @@ fn examine(name: &str, drives: &[Drive], context: Option<&Context>) -> Result<Ve
         let problem = match drive.examine()? {
             Contents::Foreign(problem) => problem,
             Contents::Label { label, .. }
-                if context.is_some_and(|context| context.catalog.head.uuid != label.catalog) =>
+                if context.is_some_and(|context| {
+                    context.catalog != label.catalog && context.config.cluster.is_some()
+                }) =>
+            {
+                format!(
+                    "holds aggregate {:?} of node {:?} from another cluster, or from a node on its own; correct its \
+                     path, bring that node's catalog along with `spillway cluster import`, or erase it with `serve --force`",
+                    label.name, label.owner
+                )
+            }
+            Contents::Label { label, .. }
+                if context.is_some_and(|context| context.catalog != label.catalog) =>
             {
                 format!(
                     "holds aggregate {:?} of node {:?}, which this node's catalog does not know; give that node's \

@@ -1,12 +1,13 @@
-//! The location database: LUNs and their parts, stripe sets and aggregates.
+//! The location database: LUNs and their parts, stripe sets, aggregates, and their owners.
 //!
-//! It is read once and kept in memory. Each change is one transaction that writes only the records
+//! The leader reads it once and keeps it in memory. Each change is one transaction that writes only the records
 //! concerned, and counts once it is durable.
 
 mod local;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -15,12 +16,13 @@ use uuid::Uuid;
 pub use self::local::LocalRecords;
 use crate::job::VolumeId;
 use crate::layout::Layout;
+use crate::steward::order::Fencing;
 use crate::store::Legs;
 use crate::stripe::Rules;
-use crate::{Error, LunKey};
+use crate::{Error, LunKey, NodeId};
 
 const FORMAT_VERSION: u32 = 1;
-const HEAD_KEY: &str = "head";
+pub const HEAD_KEY: &str = "head";
 
 /// A key, and its new value or `None` to remove it.
 pub type Change = (String, Option<Vec<u8>>);
@@ -32,6 +34,11 @@ pub trait Records: Send + Sync {
     /// Makes all of the changes durable, or none. Returns false, and makes none, unless each of the
     /// `expected` keys has its value. After an error they may have been made or not.
     fn commit(&self, expected: &[Change], changes: &[Change]) -> Result<bool, Error>;
+
+    /// Whether other nodes write to it too.
+    fn is_shared(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,10 +50,12 @@ pub struct Head {
     pub revision: u64,
     pub next_lun: LunKey,
     pub moves_completed: u64,
-    #[serde(default)]
     pub rebalancing_paused: bool,
+    /// The highest number that a cluster has set aside for a volume.
+    last_volume: VolumeId,
 }
 
+/// Written by the node that has the aggregate open.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AggregateRecord {
     pub uuid: Uuid,
@@ -62,6 +71,33 @@ pub struct AggregateRecord {
     pub scrubbed_unix_ms: u64,
 }
 
+impl AggregateRecord {
+    pub fn load(records: &dyn Records, name: &str) -> Result<Option<Self>, Error> {
+        let key = format!("aggregate/{name}");
+        read_one(records, &key)?.map(|bytes| decode(&key, &bytes)).transpose()
+    }
+
+    pub fn store(&self, records: &dyn Records, name: &str) -> Result<(), Error> {
+        records.commit(&[], &[encode(format!("aggregate/{name}"), self)]).map(drop)
+    }
+}
+
+/// Which node of a cluster is to have an aggregate open.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ownership {
+    pub node: String,
+    /// As of the last node that had it open, if any has.
+    pub fencing: Option<Fencing>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    pub id: NodeId,
+    pub address: String,
+    /// It is given no aggregate.
+    pub drained: bool,
+}
+
 /// A stripe set at its latest epoch.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StripeSetRecord {
@@ -71,6 +107,9 @@ pub struct StripeSetRecord {
 
 pub enum Edit {
     Aggregate(String, AggregateRecord),
+    Owner(String, Ownership),
+    Node(String, NodeRecord),
+    LastVolume(VolumeId),
     StripeSet(StripeSetRecord),
     /// A LUN or a snapshot.
     Lun(Layout),
@@ -84,6 +123,12 @@ pub enum Edit {
 pub struct Catalog {
     records: Arc<dyn Records>,
     pub head: Head,
+    /// As it is stored, which each commit to a shared store expects to find.
+    stored_head: Option<Vec<u8>>,
+    /// A commit to a shared store has failed, so what is in memory may be out of date.
+    pub is_in_doubt: Arc<AtomicBool>,
+    pub owners: BTreeMap<String, Ownership>,
+    pub nodes: BTreeMap<String, NodeRecord>,
     pub aggregates: BTreeMap<String, AggregateRecord>,
     pub stripe_sets: BTreeMap<String, StripeSetRecord>,
     pub luns: BTreeMap<LunKey, Arc<Layout>>,
@@ -111,6 +156,10 @@ fn read_all<T: DeserializeOwned>(records: &dyn Records, prefix: &str) -> Result<
         .collect()
 }
 
+fn read_one(records: &dyn Records, wanted: &str) -> Result<Option<Vec<u8>>, Error> {
+    Ok(records.read(wanted)?.into_iter().find(|(key, _)| key == wanted).map(|(_, value)| value))
+}
+
 fn notes_prefix(lun: LunKey) -> String {
     format!("note/{}/", lun.0)
 }
@@ -129,16 +178,18 @@ impl Catalog {
             next_lun: LunKey(1),
             moves_completed: 0,
             rebalancing_paused: false,
+            last_volume: VolumeId(0),
         };
-        if let Some((key, bytes)) = records.read(HEAD_KEY)?.first() {
-            let Versioned { version } = decode(key, bytes)?;
+        let stored_head = read_one(&*records, HEAD_KEY)?;
+        if let Some(bytes) = &stored_head {
+            let Versioned { version } = decode(HEAD_KEY, bytes)?;
             if version > FORMAT_VERSION {
                 let problem = format!(
                     "has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade Spillway"
                 );
                 return Err(Error::Catalog(problem));
             }
-            head = decode(key, bytes)?;
+            head = decode(HEAD_KEY, bytes)?;
         }
         let layouts = read_all::<Layout>(&*records, "lun/")?
             .into_values()
@@ -146,6 +197,10 @@ impl Catalog {
         let (luns, snapshots) = layouts.partition(|(_, layout)| layout.description.snapshot.is_none());
         Ok(Self {
             head,
+            stored_head,
+            is_in_doubt: Arc::default(),
+            owners: read_all(&*records, "owner/")?,
+            nodes: read_all(&*records, "node/")?,
             aggregates: read_all(&*records, "aggregate/")?,
             stripe_sets: read_all(&*records, "stripe-set/")?,
             luns,
@@ -168,6 +223,34 @@ impl Catalog {
             .ok_or_else(|| Error::not_found("LUN", name, names))
     }
 
+    /// Of a LUN or a snapshot.
+    pub fn layout(&self, key: LunKey) -> Option<&Layout> {
+        self.luns.get(&key).or(self.snapshots.get(&key)).map(Arc::as_ref)
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.records.is_shared()
+    }
+
+    pub fn reload_aggregate(&mut self, name: &str) -> Result<(), Error> {
+        self.aggregates
+            .extend(AggregateRecord::load(&*self.records, name)?.map(|record| (name.to_owned(), record)));
+        Ok(())
+    }
+
+    fn volumes(&self) -> impl Iterator<Item = (&String, &VolumeId)> {
+        self.aggregates.values().flat_map(|record| &record.volumes)
+    }
+
+    /// No volume has had a higher number.
+    pub fn last_volume(&self) -> VolumeId {
+        self.volumes().map(|(_, &id)| id).fold(self.head.last_volume, VolumeId::max)
+    }
+
+    pub fn volume_name(&self, id: VolumeId) -> &str {
+        self.volumes().find(|&(_, &own)| own == id).map_or("", |(name, _)| name)
+    }
+
     /// Of LUNs and snapshots.
     pub fn layouts(&self) -> impl Iterator<Item = &Arc<Layout>> {
         self.luns.values().chain(self.snapshots.values())
@@ -185,16 +268,15 @@ impl Catalog {
             .ok_or_else(|| Error::not_found("stripe set", name, self.stripe_sets.keys().map(String::as_str)))
     }
 
-    pub fn notes(&self) -> Notes {
-        Notes(self.records.clone())
-    }
-
     pub fn commit(&mut self, edits: Vec<Edit>) -> Result<(), Error> {
         let mut head = Head { revision: self.next_revision(), ..self.head };
         let mut changes = Vec::new();
         for edit in &edits {
             match edit {
                 Edit::Aggregate(name, record) => changes.push(encode(format!("aggregate/{name}"), record)),
+                Edit::Owner(name, ownership) => changes.push(encode(format!("owner/{name}"), ownership)),
+                Edit::Node(name, record) => changes.push(encode(format!("node/{name}"), record)),
+                Edit::LastVolume(id) => head.last_volume = *id,
                 Edit::StripeSet(record) => {
                     changes.push(encode(format!("stripe-set/{}", record.rules.set), record))
                 }
@@ -212,9 +294,10 @@ impl Catalog {
                 }
             }
         }
-        changes.push(encode(HEAD_KEY.to_owned(), &head));
-        self.records.commit(&[], &changes)?;
-        self.head = head;
+        let stored = encode(HEAD_KEY.to_owned(), &head);
+        changes.push(stored.clone());
+        self.store(&changes)?;
+        (self.head, self.stored_head) = (head, stored.1);
         for edit in edits {
             match edit {
                 Edit::Aggregate(name, record) => drop(self.aggregates.insert(name, record)),
@@ -225,22 +308,34 @@ impl Catalog {
                 }
                 Edit::Lun(layout) => drop(self.luns.insert(layout.lun().key, Arc::new(layout))),
                 Edit::RemoveLun(key) => drop((self.luns.remove(&key), self.snapshots.remove(&key))),
-                Edit::MoveCompleted | Edit::RebalancingPaused(_) => {}
+                Edit::Owner(name, ownership) => drop(self.owners.insert(name, ownership)),
+                Edit::Node(name, record) => drop(self.nodes.insert(name, record)),
+                Edit::MoveCompleted | Edit::RebalancingPaused(_) | Edit::LastVolume(_) => {}
             }
         }
         Ok(())
+    }
+
+    fn store(&self, changes: &[Change]) -> Result<(), Error> {
+        if !self.is_shared() {
+            return self.records.commit(&[], changes).map(drop);
+        }
+        let expected = [(HEAD_KEY.to_owned(), self.stored_head.clone())];
+        let stored =
+            if self.is_in_doubt.load(Relaxed) { Ok(false) } else { self.records.commit(&expected, changes) };
+        self.is_in_doubt.fetch_or(!matches!(stored, Ok(true)), Relaxed);
+        stored?.then_some(()).ok_or(Error::Deposed)
     }
 }
 
 /// What front ends keep in the catalog about a LUN, such as reservations. It goes when the LUN does.
 /// Both calls block, so they are not for a reactor's thread.
 #[derive(Clone)]
-pub struct Notes(Arc<dyn Records>);
+pub struct Notes(pub(crate) Arc<dyn Records>);
 
 impl Notes {
     pub fn get(&self, lun: LunKey, name: &str) -> Result<Option<Vec<u8>>, Error> {
-        let wanted = notes_prefix(lun) + name;
-        Ok(self.0.read(&wanted)?.into_iter().find(|(key, _)| *key == wanted).map(|(_, value)| value))
+        read_one(&*self.0, &(notes_prefix(lun) + name))
     }
 
     /// Durable on return. `None` removes the note.

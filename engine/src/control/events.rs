@@ -21,6 +21,7 @@ pub enum EventKind {
     MoveStalled,
     MoveCompleted,
     Rebalance,
+    Node,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -32,6 +33,12 @@ pub struct Event {
     pub message: String,
 }
 
+impl EventKind {
+    pub(crate) fn log(self, message: &str) {
+        tracing::info!(event = serde_json::json!(self).as_str(), "{message}");
+    }
+}
+
 pub fn unix_time_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
@@ -41,7 +48,18 @@ pub struct Events(VecDeque<Event>);
 
 impl Events {
     pub fn record(&mut self, kind: EventKind, message: String) {
-        tracing::info!(event = serde_json::json!(kind).as_str(), "{message}");
+        kind.log(&message);
+        self.keep(kind, message);
+    }
+
+    pub fn record_unless_last(&mut self, kind: EventKind, message: String) {
+        if self.0.back().is_none_or(|last| last.message != message) {
+            self.record(kind, message);
+        }
+    }
+
+    /// For one that is in its own node's log.
+    pub fn keep(&mut self, kind: EventKind, message: String) {
         let sequence = self.0.back().map_or(1, |last| last.sequence + 1);
         if self.0.len() == EVENTS_MAX {
             self.0.pop_front();

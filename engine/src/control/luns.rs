@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use spillway_config::{self as config, Hosts, LUN_ID_MAX, Limits, Placement, format_size};
+use spillway_config::{self as config, Hosts, LUN_ID_MAX, Placement, format_size};
 
 use super::{Control, Driver, EventKind};
 use crate::aggregate::new_uuid;
@@ -59,8 +59,11 @@ impl<D: Driver> Control<D> {
         let layouts = self.design_luns(specs)?;
         let keys: Vec<LunKey> = layouts.iter().map(|layout| layout.lun().key).collect();
         let volumes: BTreeSet<VolumeId> = layouts.iter().flat_map(Layout::volumes).collect();
+        self.crew.require(volumes.iter().copied())?;
         self.catalog.commit(layouts.into_iter().map(Edit::Lun).collect())?;
-        if let Err(error) = self.assign(&keys, &volumes) {
+        if let Err(error) =
+            self.assign(&keys, &volumes).and_then(|()| self.crew.require(volumes.iter().copied()))
+        {
             self.catalog.commit(keys.iter().copied().map(Edit::RemoveLun).collect())?;
             return self.assign(&keys, &volumes).and(Err(error));
         }
@@ -74,6 +77,7 @@ impl<D: Driver> Control<D> {
     }
 
     pub(super) fn design_luns(&mut self, specs: &[config::Lun]) -> Result<Vec<Layout>, Error> {
+        self.gather(false)?;
         let keys: Vec<LunKey> = specs.iter().map(|_| self.catalog.take_key()).collect();
         let mut ids: BTreeMap<u32, &str> =
             self.catalog.luns.values().map(|layout| (layout.lun().id.0, &*layout.lun().name)).collect();
@@ -102,7 +106,7 @@ impl<D: Driver> Control<D> {
             }
         }
         let mut free_ids = (1..=LUN_ID_MAX).filter(|id| !ids.contains_key(id));
-        let mut standings = self.standings()?;
+        let mut standings = self.standings();
         let mut layouts = Vec::new();
         for (spec, key) in specs.iter().zip(keys) {
             let (rules, homes) = match &spec.placement {
@@ -120,6 +124,11 @@ impl<D: Driver> Control<D> {
                     self.catalog.stripe_set(name).map(|set| (Some(set.rules.clone()), set.volumes.clone()))?
                 }
             };
+            if homes.is_empty() {
+                return Err(Error::Unavailable("no volume is online; `spillway status` shows why".into()));
+            }
+            self.crew
+                .require(homes.iter().copied().filter(|id| self.crew.chart.volume_names.contains_key(id)))?;
             for id in &homes {
                 let gone = || {
                     Error::Conflict(format!(
@@ -155,13 +164,14 @@ impl<D: Driver> Control<D> {
                 homes,
                 pinned: spec.pinned,
                 limits: spec.limits,
+                moved: 0,
                 epoch: self.catalog.next_revision(),
             }));
         }
         Ok(layouts)
     }
 
-    fn standings(&self) -> Result<BTreeMap<VolumeId, Standing>, Error> {
+    fn standings(&self) -> BTreeMap<VolumeId, Standing> {
         let mut provisioned = BTreeMap::<VolumeId, u64>::new();
         for layout in self.catalog.luns.values() {
             for part in &layout.parts {
@@ -169,13 +179,13 @@ impl<D: Driver> Control<D> {
                     (part.range.end - part.range.start) / u64::from(layout.lanes());
             }
         }
-        let standing = |(id, reading): (VolumeId, super::status::Reading)| {
+        let standing = |(id, reading): (VolumeId, crate::volume::Reading)| {
             let unfit = reading.failing || self.is_filling(&reading);
             let claimed = provisioned.get(&id).copied().unwrap_or(0);
             let overcommitted_bytes = i128::from(claimed) - i128::from(reading.usage.size * BLOCK_BYTES);
             (id, Standing { unfit, loaded: reading.latency > LOADED, overcommitted_bytes })
         };
-        Ok(self.crew.readings()?.into_iter().map(standing).collect())
+        self.readings().into_iter().map(standing).collect()
     }
 
     pub fn update_lun(&mut self, name: &str, update: LunUpdate) -> Result<(), Error> {
@@ -206,9 +216,8 @@ impl<D: Driver> Control<D> {
             Some(size) => format!("resized LUN {name:?} to {}", format_size(size)),
             None => format!("changed the settings of LUN {name:?}"),
         };
-        let stored = self
-            .assign_layouts(&[(key, Some(&layout))], &volumes, 0)
-            .and_then(|()| self.catalog.commit(vec![Edit::Lun(layout)]));
+        let stored =
+            self.propose(&layout, &volumes, 0).and_then(|()| self.catalog.commit(vec![Edit::Lun(layout)]));
         if let Err(error) = stored {
             return self.assign(&[key], &volumes).and(Err(error));
         }
@@ -226,52 +235,5 @@ impl<D: Driver> Control<D> {
         self.events.record(EventKind::Lun, format!("deleted LUN {name:?}"));
         self.publish(&keys[..1])?;
         self.assign(&keys, &layouts.iter().flat_map(|layout| layout.volumes()).collect())
-    }
-
-    /// Creates what the file names and the catalog lacks. A setting of an existing LUN is taken from the
-    /// file when the file's value has changed, so that a later command is not undone by a restart.
-    pub(super) fn apply_config(&mut self) -> Result<(), Error> {
-        for set in self.config.stripe_sets.clone() {
-            self.configure_stripe_set(&set)?;
-        }
-        let specs = self.config.luns.clone();
-        let existing: BTreeMap<String, u64> = self
-            .catalog
-            .luns
-            .values()
-            .map(|layout| (layout.lun().name.clone(), layout.lun().size_bytes))
-            .collect();
-        let missing: Vec<_> =
-            specs.iter().filter(|spec| !existing.contains_key(&spec.name)).cloned().collect();
-        if !missing.is_empty() {
-            self.create_luns(&missing)?;
-        }
-        let mut edits = Vec::new();
-        for spec in specs {
-            let before = self.catalog.configured.get(&spec.name);
-            if before == Some(&spec) {
-                continue;
-            }
-            if let Some(&size_bytes) = existing.get(&spec.name) {
-                let limit = |of: fn(Limits) -> Option<u64>| {
-                    before
-                        .is_none_or(|before| of(before.limits) != of(spec.limits))
-                        .then(|| of(spec.limits).unwrap_or(0))
-                };
-                let update = LunUpdate {
-                    size_bytes: Some(spec.size_bytes.max(size_bytes)),
-                    hosts: before.is_none_or(|before| before.hosts != spec.hosts).then(|| spec.hosts.clone()),
-                    read_only: before
-                        .is_none_or(|before| before.read_only != spec.read_only)
-                        .then_some(spec.read_only),
-                    pinned: before.is_none_or(|before| before.pinned != spec.pinned).then_some(spec.pinned),
-                    max_iops: limit(|limits| limits.max_iops),
-                    max_bandwidth: limit(|limits| limits.max_bandwidth),
-                };
-                self.update_lun(&spec.name, update)?;
-            }
-            edits.push(Edit::Configured(spec));
-        }
-        if edits.is_empty() { Ok(()) } else { self.catalog.commit(edits) }
     }
 }

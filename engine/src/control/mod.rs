@@ -1,184 +1,152 @@
-//! The management side of a node: the one writer of the catalog, who tells volumes what they hold and
-//! reactors how to route. It blocks freely; no request ever waits for it.
+//! The leader: the one who changes LUNs and owners in the catalog, and who tells volumes what they hold
+//! and reactors how to route. It blocks freely; no request ever waits for it.
+//!
+//! A node on its own is its own leader. In a cluster there is one at a time, and each starts from the
+//! catalog and from what the nodes report, so none needs anything of its predecessor.
 
+mod command;
+mod configure;
 mod crew;
 mod events;
 pub mod explain;
 mod luns;
-mod mirrors;
 mod moves;
+mod nodes;
+mod office;
+mod owners;
 mod rebalance;
+mod reconcile;
+mod relocate;
+mod rules;
 mod snapshots;
 mod space;
-mod start;
 mod status;
 mod stripe_sets;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::time::Instant;
 
 use spillway_config::Config;
 
-use self::crew::Pending;
-pub use self::crew::{Crew, Driver, Threads};
-use self::events::Events;
-pub use self::events::{Event, EventKind, unix_time_ms};
+pub use self::command::{Command, execute};
+pub use self::configure::Settings;
+pub use self::crew::{Crew, Driver};
+pub use self::events::{Event, EventKind, Events, unix_time_ms};
 pub use self::luns::LunUpdate;
-use self::mirrors::Upkeep;
 use self::moves::Move;
 pub use self::moves::MoveSpec;
+use self::nodes::Node;
+pub use self::office::Candidate;
+use self::owners::Vacancy;
 use self::rebalance::Rebalancer;
+pub use self::relocate::RelocationSpec;
 use self::space::Watch;
-pub use self::start::{Plan, blueprint};
-use crate::aggregate::Aggregate;
+pub use self::status::leaderless_status;
 use crate::catalog::Catalog;
+use crate::cluster::View;
 use crate::job::VolumeId;
 use crate::layout::Layout;
-use crate::reactor::{Allowance, Route, Routes};
-use crate::store::Fault;
+use crate::steward::Errand;
 use crate::volume::Assignment;
-use crate::{Error, Lun, LunKey, Table};
-
-/// Asks for an early call of [`Control::tend`]. Safe on a reactor.
-pub type Alarm = Arc<dyn Fn() + Send + Sync>;
+use crate::{Error, LunKey, NodeId};
 
 pub struct Control<D> {
     pub crew: Crew<D>,
     pub catalog: Catalog,
     pub events: Events,
+    /// Of the leader's own node, whose settings for rebalancing and space are the ones that count.
     config: Config,
-    aggregates: Vec<Aggregate>,
-    /// For each aggregate.
-    upkeep: Vec<Upkeep>,
-    /// What reactors know of each LUN.
-    published: BTreeMap<LunKey, (Arc<Lun>, Arc<Route>)>,
-    used_bytes: BTreeMap<LunKey, Arc<AtomicU64>>,
-    /// The table's epoch and each volume's blocks in use when `used_bytes` was last brought up to date.
-    counted_at: (u64, Vec<u64>),
-    epoch: u64,
+    own: NodeId,
+    /// Absent for a node on its own.
+    view: Option<View>,
+    /// When the leader's own node started.
+    started: Instant,
+    nodes: BTreeMap<NodeId, Node>,
+    /// The nodes have the crew's chart.
+    is_chart_published: bool,
+    vacancies: BTreeMap<String, Vacancy>,
+    /// For new volumes, by their names.
+    spare_ids: BTreeMap<Vec<String>, Vec<VolumeId>>,
+    /// What the nodes were last told of each LUN's use, and the figures that this was counted at.
+    usage: (BTreeMap<LunKey, u64>, Vec<u64>),
     moves: Vec<Move>,
     moves_begun: u64,
     watch: Watch,
     rebalancer: Rebalancer,
     random: fastrand::Rng,
-    alarm: Alarm,
 }
 
 impl<D: Driver> Control<D> {
+    fn new(config: &Config, own: NodeId, catalog: Catalog, driver: D, random: fastrand::Rng) -> Self {
+        let (term, is_deposed) = (catalog.head.revision, catalog.is_in_doubt.clone());
+        let mut control = Self {
+            started: driver.now(),
+            crew: Crew { driver, term, chart: Arc::default(), ready: Arc::default(), is_deposed },
+            catalog,
+            events: Events::default(),
+            config: config.clone(),
+            own,
+            view: None,
+            nodes: BTreeMap::new(),
+            is_chart_published: false,
+            vacancies: BTreeMap::new(),
+            spare_ids: BTreeMap::new(),
+            usage: Default::default(),
+            moves: Vec::new(),
+            moves_begun: 0,
+            watch: Watch::default(),
+            rebalancer: Rebalancer::new(&config.rebalance),
+            random,
+        };
+        control.resume_moves();
+        control
+    }
+
+    /// Leads a node on its own, whose steward has its aggregates. Every LUN is ready for hosts on return.
+    pub fn alone(config: &Config, catalog: Catalog, driver: D, random: fastrand::Rng) -> Result<Self, Error> {
+        let mut control = Self::new(config, NodeId::default(), catalog, driver, random);
+        control.nodes.insert(control.own, Node::new(config.node.clone()));
+        control.gather(false)?;
+        control.reconcile(true)?;
+        control.configure(Settings::of(config))?;
+        Ok(control)
+    }
+
     /// Does what has come due. It is called about once a second, and after an alarm.
     pub fn tend(&mut self) -> Result<(), Error> {
+        self.gather(false)?;
+        let placed = self.tend_owners().and(self.reconcile(false)).and(self.welcome());
         let moved = self.tend_heat().and(self.tend_moves());
-        let readings = self.crew.readings()?;
-        moved
-            .and(self.tend_aggregates(&readings))
-            .and(self.tend_space(&readings))
-            .and(self.tend_usage(&readings))
+        placed.and(moved).and(self.tend_space()).and(self.tend_usage()).and(self.tend_rules())
     }
 
-    /// Takes the LUNs, the stripe sets and the rebalancing settings from `config`, as a start would.
-    pub fn reconfigure(&mut self, config: &Config) -> Result<(), Error> {
-        (self.config.luns, self.config.stripe_sets) = (config.luns.clone(), config.stripe_sets.clone());
-        self.apply_config()?;
-        self.set_rebalancing(&config.rebalance)
-    }
-
-    /// Gives every reactor the catalog's view of these LUNs, and waits until all route by it.
-    fn publish(&mut self, luns: &[LunKey]) -> Result<(), Error> {
-        self.publish_flushing(luns, None)
-    }
-
-    /// As `publish`, with one more volume for the LUNs' flushes to reach.
-    fn publish_flushing(&mut self, luns: &[LunKey], also: Option<VolumeId>) -> Result<(), Error> {
-        for key in luns {
-            let Some(layout) = self.catalog.luns.get(key) else {
-                self.published.remove(key);
-                self.used_bytes.remove(key);
-                continue;
-            };
-            let lun = Lun { space_warnings: self.watch.warnings(*key), ..layout.lun().clone() };
-            let mut flushes = layout.volumes();
-            flushes.extend(also);
-            let old = self.published.get(key).and_then(|(_, route)| route.allowance.clone());
-            let allowance = Allowance::renew(old, layout.description.limits);
-            let route = Route { layout: layout.clone(), flushes: flushes.into_iter().collect(), allowance };
-            self.used_bytes.entry(*key).or_default();
-            self.published.insert(*key, (Arc::new(lun), Arc::new(route)));
-        }
-        self.epoch += 1;
-        let routes = Arc::new(Routes {
-            table: Arc::new(self.table()),
-            luns: self.published.iter().map(|(&key, (_, route))| (key, route.clone())).collect(),
-        });
-        self.crew.on_reactors(move |reactor| reactor.router.set_routes(routes)).map(drop)
-    }
-
-    pub fn table(&self) -> Table {
-        let mut table = Table::new(self.epoch, self.published.values().map(|(lun, _)| lun.clone()).collect());
-        let site = |(&id, site): (&VolumeId, &crew::Site)| {
-            (id, crate::Site { node: table.node, reactor: site.reactor as u16 })
-        };
-        table.chart = Arc::new(crate::Chart {
-            sites: self.crew.volumes.iter().map(site).collect(),
-            ..Default::default()
-        });
-        table.layouts = self.published.iter().map(|(&key, (_, route))| (key, route.layout.clone())).collect();
-        table.used_bytes = self.used_bytes.clone();
-        table
-    }
-
-    /// Tells each of `volumes` what the catalog says that it holds of these LUNs.
+    /// Tells those of `volumes` that are ready what the catalog says that they hold of these LUNs. The
+    /// others hear when they are reconciled.
     fn assign(&self, luns: &[LunKey], volumes: &BTreeSet<VolumeId>) -> Result<(), Error> {
-        let layouts: Vec<_> = luns
-            .iter()
-            .map(|key| {
-                (*key, self.catalog.luns.get(key).or(self.catalog.snapshots.get(key)).map(Arc::as_ref))
-            })
-            .collect();
-        self.assign_layouts(&layouts, volumes, 0)
+        let layouts: Vec<_> = luns.iter().map(|&key| (key, self.catalog.layout(key))).collect();
+        let errand = |id| Errand::Assign(assignments(&layouts, id, 0));
+        let outcomes = self.crew.on_each::<()>(&(volumes & &self.crew.ready_volumes()), errand);
+        let failed: Vec<_> =
+            outcomes.into_iter().filter_map(|(id, outcome)| Some((id, outcome.err()?))).collect();
+        failed.iter().for_each(|&(id, _)| self.crew.distrust(id));
+        failed
+            .into_iter()
+            .map(|(_, error)| error)
+            .find(|error| !matches!(error, Error::Unavailable(_)))
+            .map_or(Ok(()), Err)
     }
 
-    fn assign_layouts(
-        &self,
-        luns: &[(LunKey, Option<&Layout>)],
-        volumes: &BTreeSet<VolumeId>,
-        room_blocks: u64,
-    ) -> Result<(), Error> {
-        self.on_each(volumes, |id| {
-            let assignment = |&(lun, layout): &(LunKey, Option<&Layout>)| Assignment {
-                lun,
-                holdings: layout.map(|layout| layout.holdings(id)).unwrap_or_default(),
-                room_blocks,
-            };
-            let assignments: Vec<_> = luns.iter().map(assignment).collect();
-            self.crew.on_volume(id, async move |volume| volume.assign(assignments).await)
+    /// Tells all of `volumes` of a layout that is not in the catalog yet.
+    fn propose(&self, layout: &Layout, volumes: &BTreeSet<VolumeId>, room_blocks: u64) -> Result<(), Error> {
+        self.crew.on_all(volumes, |id| {
+            Errand::Assign(assignments(&[(layout.lun().key, Some(layout))], id, room_blocks))
         })
-    }
-
-    /// Starts work on each of `volumes`, and waits for all of it.
-    fn on_each(
-        &self,
-        volumes: &BTreeSet<VolumeId>,
-        start: impl Fn(VolumeId) -> Pending<Result<(), Fault>>,
-    ) -> Result<(), Error> {
-        let pending: Vec<_> = volumes.iter().map(|&id| (id, start(id))).collect();
-        let outcome = |(id, pending): (VolumeId, Pending<Result<(), Fault>>)| {
-            self.crew.wait(pending)?.map_err(|fault| match fault {
-                Fault::NoSpace => Error::Conflict(format!(
-                    "volume {:?} has too little room; free some, grow it, or choose another",
-                    self.crew.volume_name(id)
-                )),
-                fault => {
-                    self.crew.volume_error(id, format!("is failing ({fault}); `spillway status` shows why"))
-                }
-            })
-        };
-        pending.into_iter().map(outcome).fold(Ok(()), Result::and)
     }
 
     /// Drops what is kept in memory about a LUN that is gone.
     fn forget(&mut self, lun: LunKey) {
-        self.moves.retain(|moving| moving.share.lun != lun);
+        self.moves.retain(|moving| moving.share().lun != lun);
         self.watch.forget(lun);
     }
 
@@ -188,4 +156,13 @@ impl<D: Driver> Control<D> {
         layout.description.epoch = self.catalog.next_revision();
         layout
     }
+}
+
+fn assignments(luns: &[(LunKey, Option<&Layout>)], volume: VolumeId, room_blocks: u64) -> Vec<Assignment> {
+    let assignment = |&(lun, layout): &(LunKey, Option<&Layout>)| Assignment {
+        lun,
+        holdings: layout.map(|layout| layout.holdings(volume)).unwrap_or_default(),
+        room_blocks,
+    };
+    luns.iter().map(assignment).collect()
 }

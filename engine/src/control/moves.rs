@@ -8,20 +8,20 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spillway_config::format_size;
+use spillway_nvme::checksum::crc32c;
 
 use super::{Control, Driver, EventKind};
 use crate::catalog::Edit;
 use crate::job::{Share, VolumeId};
-use crate::layout::{Layout, Part, covered_bytes};
-use crate::volume::Progress;
-use crate::{ATOMIC_BOUNDARY_BYTES, Error, IoError, LunKey};
+use crate::layout::{Part, covered_bytes};
+use crate::steward::Errand;
+use crate::volume::{FillOrder, Progress};
+use crate::{ATOMIC_BOUNDARY_BYTES, Error, LunKey};
 
 /// Parts of one LUN, which bounds its record and its inodes' descriptors.
 pub const PARTS_MAX: usize = 4096;
@@ -45,15 +45,25 @@ pub struct MoveSpec {
 /// A part that is being filled.
 pub struct Move {
     pub id: u64,
-    pub share: Share,
-    pub range: Range<u64>,
     pub from: VolumeId,
     pub to: VolumeId,
     pub reason: String,
-    /// How long the source took to start sending hosts on.
+    /// The source is known to send hosts on.
+    pub is_cut_over: bool,
+    /// How long it took to.
     pub cutover: Duration,
-    pub progress: Arc<Progress>,
-    pub trouble: Option<IoError>,
+    /// As last acted on.
+    pub progress: Progress,
+}
+
+impl Move {
+    pub fn share(&self) -> Share {
+        self.progress.order.share
+    }
+
+    pub fn range(&self) -> Range<u64> {
+        self.progress.order.range.clone()
+    }
 }
 
 impl<D: Driver> Control<D> {
@@ -114,87 +124,107 @@ impl<D: Driver> Control<D> {
                 "LUN {name:?} would have over {PARTS_MAX} parts; move larger ranges, so that parts merge"
             )));
         }
+        self.crew.require([to])?;
         let mut blocks = 1;
         for Part { lane, range, volume, .. } in pieces.iter().cloned() {
-            let measured =
-                self.crew.wait(self.crew.on_volume(volume, async move |volume| {
-                    volume.measure(Share { lun, lane }, range).await
-                }))?;
-            blocks += measured
-                .map_err(|fault| self.crew.volume_error(volume, format!("cannot be read: {fault}")))?;
+            blocks += self.crew.consult::<u64>(volume, Errand::Measure(Share { lun, lane }, range))?;
         }
 
-        let destination = BTreeSet::from([to]);
-        let switched = self
-            .assign_layouts(&[(lun, Some(&layout))], &destination, blocks)
-            .and_then(|()| self.publish_flushing(&[lun], Some(to)))
-            .and_then(|()| self.catalog.commit(vec![Edit::Lun(layout.clone())]));
-        if let Err(error) = switched {
-            return self.assign(&[lun], &destination).and(self.publish(&[lun])).and(Err(error));
+        // The destination is not told of the cutover, so that it takes flushes by the old route meanwhile.
+        let (destination, framed) = (BTreeSet::from([to]), self.propose(&layout, &[to].into(), blocks));
+        layout.description.moved = layout.description.epoch;
+        if let Err(error) = framed.and_then(|()| self.catalog.commit(vec![Edit::Lun(layout.clone())])) {
+            return self.assign(&[lun], &destination).and(Err(error));
         }
 
-        let began = Instant::now();
-        self.assign(&[lun], &(&layout.volumes() - &destination))?;
-        let cutover = began.elapsed();
-        self.publish(&[lun])?;
-        Ok(pieces
-            .iter()
-            .map(|piece| {
-                self.begin_filling(&layout, layout.part_at(piece.lane, piece.range.start), reason, cutover)
-            })
-            .collect())
+        let began = self.crew.driver.now();
+        let backed = self.assign(&[lun], &(&layout.volumes() - &destination));
+        let cutover = self.crew.driver.now() - began;
+        let part = |piece: &Part| layout.part_at(piece.lane, piece.range.start);
+        let ids = pieces.iter().map(|piece| self.add_move(lun, part(piece), reason, cutover)).collect();
+        backed.and(self.publish(&[lun])).and(self.start_copiers()).map(|()| ids)
     }
 
     pub(super) fn resume_moves(&mut self) {
-        for layout in self.catalog.luns.clone().values() {
+        for (&lun, layout) in &self.catalog.luns.clone() {
             for part in layout.parts.iter().filter(|part| part.source.is_some()) {
-                self.begin_filling(layout, part, "resumed after a restart", Duration::ZERO);
+                self.add_move(lun, part, "resumed after a restart", Duration::ZERO);
             }
         }
     }
 
-    pub(super) fn begin_filling(
-        &mut self,
-        layout: &Layout,
-        part: &Part,
-        reason: &str,
-        cutover: Duration,
-    ) -> u64 {
-        let alarm = self.alarm.clone();
+    pub(super) fn add_move(&mut self, lun: LunKey, part: &Part, reason: &str, cutover: Duration) -> u64 {
+        let order =
+            FillOrder { share: Share { lun, lane: part.lane }, range: part.range.clone(), epoch: part.epoch };
+        let from = part.source.expect("a part is filled from its source");
         self.moves_begun += 1;
+        // Whoever waits for a move must find it under the same number with the next leader.
+        let place = [lun.0, part.lane.0.into(), part.range.start].map(u64::to_le_bytes);
+        let lasting = part.epoch << 20 | u64::from(crc32c(place.as_flattened()) >> 12);
         let moving = Move {
-            id: self.moves_begun,
-            share: Share { lun: layout.lun().key, lane: part.lane },
-            range: part.range.clone(),
-            from: part.source.expect("a part is filled from its source"),
+            id: if self.catalog.is_shared() { lasting } else { self.moves_begun },
+            from,
             to: part.volume,
             reason: reason.to_owned(),
+            is_cut_over: self.crew.is_ready(from),
             cutover,
-            progress: Arc::new(Progress::new(Box::new(move || alarm()))),
-            trouble: None,
+            progress: Progress::new(order),
         };
-        let (share, range, progress, rate) =
-            (moving.share, moving.range.clone(), moving.progress.clone(), self.config.rebalance.copy_rate);
-        drop(
-            self.crew
-                .on_volume(moving.to, async move |volume| volume.fill(share, range, rate, progress).await),
-        );
         self.events
             .record(EventKind::MoveStarted, format!("cut over {}: {reason}", self.describe_move(&moving)));
         self.moves.push(moving);
-        self.moves_begun
+        self.moves[self.moves.len() - 1].id
     }
 
-    fn describe_move(&self, Move { share, range, from, to, .. }: &Move) -> String {
-        let (lun, length) = (&self.catalog.luns[&share.lun].lun().name, format_size(range.end - range.start));
-        let (from, to) = (self.crew.volume_name(*from), self.crew.volume_name(*to));
-        format!("{length} at {} of LUN {lun:?} from {from:?} to {to:?}", format_size(range.start))
+    /// Returns the LUNs whose routes can now lead to a move's destination.
+    pub(super) fn note_cutovers(&mut self) -> Vec<LunKey> {
+        let settled =
+            self.moves.iter_mut().filter(|moving| !moving.is_cut_over && self.crew.is_ready(moving.from));
+        let note = |moving: &mut Move| {
+            moving.is_cut_over = true;
+            moving.share().lun
+        };
+        settled.map(note).collect()
+    }
+
+    /// What the destination last reported, if it has a copier.
+    pub(super) fn progress_of(&self, moving: &Move) -> Option<&Progress> {
+        let (_, volume) = self.volume_reports().find(|(_, volume)| volume.id == moving.to)?;
+        volume.reading.fills.iter().find(|fill| fill.order == moving.progress.order)
+    }
+
+    /// A volume that has been opened anew has no copiers.
+    pub(super) fn start_copiers(&self) -> Result<(), Error> {
+        let is_due = |moving: &&Move| {
+            moving.is_cut_over && self.crew.is_ready(moving.to) && self.progress_of(moving).is_none()
+        };
+        let start = |moving: &Move| {
+            self.crew.start::<()>(
+                moving.to,
+                Errand::Fill(moving.progress.order.clone(), self.config.rebalance.copy_rate),
+            )
+        };
+        let running: Vec<_> = self.moves.iter().filter(is_due).map(start).collect();
+        running.into_iter().try_for_each(|running| match self.crew.finish(running) {
+            Err(Error::Unavailable(_)) | Ok(_) => Ok(()),
+            Err(error) => Err(error),
+        })
+    }
+
+    fn describe_move(&self, moving: &Move) -> String {
+        let (lun, range) = (&self.catalog.luns[&moving.share().lun].lun().name, moving.range());
+        let (length, offset) = (format_size(range.end - range.start), format_size(range.start));
+        let [from, to] = [moving.from, moving.to].map(|id| self.catalog.volume_name(id));
+        format!("{length} at {offset} of LUN {lun:?} from {from:?} to {to:?}")
     }
 
     pub(super) fn tend_moves(&mut self) -> Result<(), Error> {
         for index in 0..self.moves.len() {
-            let Some(trouble) = self.moves[index].progress.trouble.pop() else { continue };
-            self.moves[index].trouble = trouble;
+            let Some(progress) = self.progress_of(&self.moves[index]).cloned() else { continue };
+            let trouble = progress.trouble;
+            if std::mem::replace(&mut self.moves[index].progress, progress).trouble == trouble {
+                continue;
+            }
             let what = self.describe_move(&self.moves[index]);
             let message = match trouble {
                 Some(error) => {
@@ -204,29 +234,28 @@ impl<D: Driver> Control<D> {
             };
             self.events.record(EventKind::MoveStalled, message);
         }
-        while let Some(index) = self.moves.iter().position(|moving| moving.progress.done.load(Relaxed)) {
-            self.release(index)?;
+        while let Some(index) = self.moves.iter().position(|moving| moving.progress.done) {
+            self.release_source(index)?;
         }
-        Ok(())
+        self.start_copiers()
     }
 
-    fn release(&mut self, index: usize) -> Result<(), Error> {
-        let Move { share: Share { lun, lane }, range: Range { start, .. }, to, .. } = self.moves[index];
+    fn release_source(&mut self, index: usize) -> Result<(), Error> {
+        let (Share { lun, lane }, to) = (self.moves[index].share(), self.moves[index].to);
         let mut layout = self.revise(&self.catalog.luns[&lun]);
         let (volumes, destination) = (layout.volumes(), BTreeSet::from([to]));
-        layout.finish_filling(lane, start);
+        layout.finish_filling(lane, self.moves[index].range().start);
         self.catalog.commit(vec![Edit::Lun(layout), Edit::MoveCompleted])?;
         let moved = self.moves.remove(index);
-        let copied = format_size(moved.progress.copied_bytes.load(Relaxed));
+        let copied = format_size(moved.progress.copied_bytes);
         self.events.record(
             EventKind::MoveCompleted,
             format!("moved {}, copying {copied}", self.describe_move(&moved)),
         );
 
-        // Reads that saw a block absent must have their answers before the backing part goes.
-        self.assign(&[lun], &destination)?;
-        self.crew.wait(self.crew.on_volume(to, async move |volume| volume.drain(lun).await))?;
-        self.publish(&[lun])?;
-        self.assign(&[lun], &(&volumes - &destination))
+        // Reads that saw a block absent get their answers before the backing part goes, or else start over.
+        let told = self.assign(&[lun], &destination);
+        self.crew.on_each::<()>(&(&destination & &self.crew.ready_volumes()), |_| Errand::Drain(lun));
+        told.and(self.publish(&[lun])).and(self.assign(&[lun], &(&volumes - &destination)))
     }
 }

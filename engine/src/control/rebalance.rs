@@ -11,20 +11,19 @@ use spillway_config::Rebalance;
 use super::explain::{Explanation, Mode};
 use super::{Control, Driver, EventKind};
 use crate::catalog::Edit;
-use crate::heat::{
-    self, Counter, Decision, Exchange, Filters, Message, Model, Observer, Plan, Site, Spot, Verdict,
-};
+use crate::heat::{self, Census, Decision, Message, Model, Observer, Plan, Site, Spot, Verdict};
 use crate::job::{Share, VolumeId};
 use crate::layout::Part;
-use crate::{BLOCK_BYTES, Error};
+use crate::steward::Errand;
+use crate::steward::order::{Order, Update};
+use crate::{BLOCK_BYTES, Error, NodeId};
 
 /// A level with no backlog behind it is worth an event only from here on.
 const STALL_MIN_US: u64 = 100_000;
 
 pub struct Rebalancer {
-    exchange: Arc<Exchange>,
-    /// Absent if rebalancing is off: then nothing is counted.
-    filters: Option<Arc<Filters>>,
+    /// The length of a window that has ended, and whether it did so early.
+    ended: Option<(Duration, bool)>,
     observer: Observer,
     latest: Explanation,
     /// The last window's spots, each with the requests a second that one of its accesses stands for.
@@ -34,10 +33,9 @@ pub struct Rebalancer {
 }
 
 impl Rebalancer {
-    pub fn new(settings: &Rebalance, volumes: usize) -> Self {
+    pub fn new(settings: &Rebalance) -> Self {
         Self {
-            exchange: Arc::new(Exchange::new(volumes)),
-            filters: settings.enabled.then(|| Arc::new(Filters::new(settings.filter_buckets, volumes))),
+            ended: None,
             observer: Observer::new(settings.clone()),
             latest: Explanation::default(),
             heat: BTreeMap::new(),
@@ -62,43 +60,18 @@ impl Rebalancer {
 }
 
 impl<D: Driver> Control<D> {
-    /// Has the reactors count, and the volumes report.
-    pub(super) fn watch_heat(&mut self) -> Result<(), Error> {
-        let Rebalancer { exchange, filters, .. } = &self.rebalancer;
-        let (shared, seed, settings) = (filters.clone(), self.random.u64(..), self.config.rebalance.clone());
-        let times = self.crew.on_reactors(move |reactor| {
-            reactor.router.heat = shared.map(|filters| Counter::new(filters, seed));
-            reactor.router.now
-        })?;
-        let (Some(&origin), Some(&first)) = (times.iter().min(), self.crew.volumes.keys().next()) else {
-            return Ok(());
-        };
-        for &id in self.crew.volumes.keys() {
-            let (exchange, window) = (Arc::downgrade(exchange), settings.window);
-            drop(
-                self.crew
-                    .on_volume(id, async move |volume| heat::publish(volume, exchange, origin, window).await),
-            );
-        }
-        let (shared, alarm) = ((Arc::downgrade(exchange), filters.clone()), self.alarm.clone());
-        drop(self.crew.on_volume(first, async move |volume| {
-            heat::keep_time(volume.scheduler.clone(), shared, origin, settings, alarm).await;
-        }));
-        Ok(())
-    }
-
     /// Starts a new window. Moves that are under way keep their rate.
     pub(super) fn set_rebalancing(&mut self, settings: &Rebalance) -> Result<(), Error> {
         if *settings == self.config.rebalance {
             return Ok(());
         }
-        // The old tasks end with their exchange.
-        let Rebalancer { exchange, filters, .. } = Rebalancer::new(settings, self.crew.volumes.len());
-        (self.rebalancer.exchange, self.rebalancer.filters) = (exchange, filters);
         self.rebalancer.observer.reconfigure(settings.clone());
-        self.config.rebalance = settings.clone();
+        (self.config.rebalance, self.rebalancer.ended) = (settings.clone(), None);
         self.events.record(EventKind::Rebalance, "the rebalancing settings have changed".into());
-        self.watch_heat()
+        self.send_update(
+            self.charted_nodes(),
+            Update { rebalance: Some(settings.clone()), ..Update::default() },
+        )
     }
 
     /// What the last window showed, and what came of it.
@@ -131,25 +104,34 @@ impl<D: Driver> Control<D> {
         }
     }
 
-    pub(super) fn tend_heat(&mut self) -> Result<(), Error> {
-        let mut ended = None;
-        while let Some(message) = self.rebalancer.exchange.take() {
+    /// Windows are those of the leader's own node, unless another's filter is crowded.
+    pub(super) fn hear(&mut self, node: NodeId, messages: Vec<Message>) {
+        for message in messages {
             match message {
                 Message::Activity(activity) => {
-                    let mut copying = self.moves.iter().filter(|moving| moving.trouble.is_none());
+                    let mut copying = self.moves.iter().filter(|moving| moving.progress.trouble.is_none());
                     let moving = copying.any(|moving| [moving.from, moving.to].contains(&activity.volume));
                     self.rebalancer.observer.hear(activity, moving);
                 }
-                Message::WindowEnd { length, early } => ended = Some((length, early)),
+                Message::WindowEnd { length, early } if early || node == self.own => {
+                    self.rebalancer.ended = Some((length, early));
+                }
+                Message::WindowEnd { .. } => {}
             }
         }
-        ended.map_or(Ok(()), |(length, early)| self.end_window(length, early))
+    }
+
+    pub(super) fn tend_heat(&mut self) -> Result<(), Error> {
+        self.rebalancer.ended.take().map_or(Ok(()), |(length, early)| self.end_window(length, early))
     }
 
     fn end_window(&mut self, length: Duration, early: bool) -> Result<(), Error> {
-        let Rebalancer { filters, observer, .. } = &mut self.rebalancer;
-        let filter = filters.as_deref().map(Filters::swap);
-        let mut model = observer.swap(length, filter, self.catalog.luns.values().map(Arc::as_ref));
+        let taken = self.crew.ask_all::<Option<Census>>(self.charted_nodes(), &Order::Census);
+        let census = Census::merge(taken.into_iter().filter_map(|(_, census)| census.ok()?).collect());
+        let (observer, census) =
+            (&mut self.rebalancer.observer, self.config.rebalance.enabled.then_some(&census));
+        observer.retain(|id| self.crew.is_ready(id));
+        let mut model = observer.swap(length, census, self.catalog.luns.values().map(Arc::as_ref));
         if !model.strays.is_empty() || model.volumes.values().any(|volume| volume.saturated) {
             self.measure(&mut model)?;
         }
@@ -175,40 +157,29 @@ impl<D: Driver> Control<D> {
 
     /// Adds what only a possible move needs: the volumes' sites, and the data in the spots concerned.
     fn measure(&self, model: &mut Model) -> Result<(), Error> {
-        for (id, reading) in self.crew.readings()? {
-            let (site, Some(volume)) = (&self.crew.volumes[&id], model.volumes.get_mut(&id)) else {
-                continue;
-            };
-            let label = self.aggregates[site.aggregate].label.volumes.iter().find(|label| label.id == id);
-            volume.site = Site {
-                device: (site.aggregate, label.map_or(0, |label| label.runs[0].device)),
-                reactor: site.reactor,
-                room_bytes: self.welcome_blocks(&reading) * BLOCK_BYTES,
-            };
+        let names: Vec<String> = self.aggregate_names().into_iter().collect();
+        for (node, report) in
+            self.nodes.iter().filter_map(|(id, node)| Some((id, node.report.as_ref().ok()?)))
+        {
+            for (aggregate, own) in
+                report.aggregates.iter().flat_map(|held| held.volumes.iter().map(move |own| (held, own)))
+            {
+                model.volumes.entry(own.id).and_modify(|volume| {
+                    volume.site = Site {
+                        device: (names.partition_point(|name| *name < aggregate.status.name), own.device),
+                        reactor: usize::from(node.0) << 16 | usize::from(own.reactor),
+                        room_bytes: self.welcome_blocks(&own.reading) * BLOCK_BYTES,
+                    }
+                });
+            }
         }
         let mut wanted = BTreeMap::<VolumeId, Vec<&mut Spot>>::new();
         let hot = model.spots.iter_mut().filter(|spot| model.volumes[&spot.volume].saturated);
         hot.chain(&mut model.strays).for_each(|spot| wanted.entry(spot.volume).or_default().push(spot));
         for (id, spots) in wanted {
             let ranges: Vec<_> = spots.iter().map(|spot| (spot.share, spot.range.clone())).collect();
-            let counted = self.crew.on_volume(id, async move |volume| {
-                let mut bytes = Vec::new();
-                for (share, range) in ranges {
-                    let in_bytes = |blocks: Result<u64, _>| {
-                        blocks.map_or(range.end - range.start, |blocks| blocks * BLOCK_BYTES)
-                    };
-                    let all = in_bytes(volume.count(share, range.clone()).await);
-                    bytes.push((
-                        all,
-                        all.saturating_sub(in_bytes(volume.count_unshared(share, range.clone()).await)),
-                    ));
-                }
-                bytes
-            });
-            spots
-                .into_iter()
-                .zip(self.crew.wait(counted)?)
-                .for_each(|(spot, bytes)| (spot.bytes, spot.shared_bytes) = bytes);
+            let weights: Vec<(u64, u64)> = self.crew.consult(id, Errand::Weigh(ranges))?;
+            spots.into_iter().zip(weights).for_each(|(spot, bytes)| (spot.bytes, spot.shared_bytes) = bytes);
         }
         Ok(())
     }

@@ -16,6 +16,7 @@ use crate::catalog::Edit;
 use crate::job::{Share, VolumeId};
 use crate::layout::{Description, Layout, Snapshot};
 use crate::status::SnapshotStatus;
+use crate::steward::Errand;
 use crate::store::Lineage;
 use crate::volume::Assignment;
 use crate::{BLOCK_BYTES, Error, Lun, LunKey};
@@ -101,6 +102,7 @@ impl<D: Driver> Control<D> {
     /// The LUN keeps its identity, its size and all of its snapshots. Requests in flight to it fail.
     pub fn restore_snapshot(&mut self, lun: &str, name: &str) -> Result<(), Error> {
         let (source, old) = (self.snapshot(lun, name)?, self.catalog.lun(lun)?.clone());
+        self.crew.require(old.volumes())?;
         let mut copy = self.revise(&source);
         copy.grow(old.lun().size_bytes);
         copy.description = self.revise(&old).description;
@@ -131,11 +133,10 @@ impl<D: Driver> Control<D> {
         replaced.iter().for_each(|&key| self.forget(key));
         self.events.record(EventKind::Snapshot, message);
         replaced.push(copy.lun().key);
-        self.publish(&replaced)?;
         for part in copy.parts.iter().filter(|part| part.source.is_some()) {
-            self.begin_filling(&copy, part, "the snapshot was taken during a move", Duration::ZERO);
+            self.add_move(copy.lun().key, part, "the snapshot was taken during a move", Duration::ZERO);
         }
-        Ok(())
+        self.publish(&replaced).and(self.start_copiers())
     }
 
     /// Makes the copy on every volume, and commits it along with `edits`.
@@ -147,19 +148,20 @@ impl<D: Driver> Control<D> {
         mut edits: Vec<Edit>,
     ) -> Result<(), Error> {
         let (from, key, volumes) = (source.lun().key, copy.lun().key, copy.volumes());
+        self.crew.require(volumes.iter().copied())?;
         let forked = self.hold(from, &volumes, lineage).and_then(|()| {
-            self.on_each(&volumes, |id| {
-                let assignment = Assignment { lun: key, holdings: copy.holdings(id), room_blocks: 0 };
-                self.crew.on_volume(id, async move |volume| volume.fork(from, lineage, assignment).await)
-            })
+            let assignment = |id| Assignment { lun: key, holdings: copy.holdings(id), room_blocks: 0 };
+            self.crew.on_all(&volumes, |id| Errand::Fork(from, lineage, assignment(id)))
         });
         // Only now may any go on: its cross-stripe writes would reach a volume whose moment is still to come.
-        let stored = self.on_each(&volumes, |id| {
-            self.crew.on_volume(id, async |volume| {
-                volume.resume();
-                volume.store.finish_point().await
-            })
-        });
+        let is_of_one_moment = |(id, was_held): (VolumeId, Result<bool, Error>)| match was_held? {
+            false if lineage == Lineage::Snapshot => {
+                Err(self.crew.volume_error(id, "went on before the others were ready; try again".into()))
+            }
+            _ => Ok(()),
+        };
+        let stored =
+            self.crew.on_each(&volumes, |_| Errand::Resume).into_iter().try_for_each(is_of_one_moment);
         if let Err(error) = forked.and(stored) {
             return self.assign(&[key], &volumes).and(Err(error));
         }
@@ -173,15 +175,8 @@ impl<D: Driver> Control<D> {
         if lineage == Lineage::Clone {
             return Ok(());
         }
-        self.on_each(volumes, |id| {
-            self.crew.on_volume(id, async move |volume| volume.prepare_fork(lun).await)
-        })?;
-        self.on_each(volumes, |id| {
-            self.crew.on_volume(id, async move |volume| {
-                volume.hold(lun).await;
-                Ok(())
-            })
-        })
+        self.crew.on_all(volumes, |_| Errand::PrepareFork(lun))?;
+        self.crew.on_all(volumes, |_| Errand::Hold(lun))
     }
 }
 
@@ -192,11 +187,7 @@ impl<D: Driver> Crew<D> {
         for part in &layout.parts {
             for id in [Some(part.volume), part.source].into_iter().flatten() {
                 let (share, range) = (Share { lun: layout.lun().key, lane: part.lane }, part.range.clone());
-                let counted = self.wait(
-                    self.on_volume(id, async move |volume| volume.count_unshared(share, range).await),
-                )?;
-                blocks +=
-                    counted.map_err(|fault| self.volume_error(id, format!("cannot be read: {fault}")))?;
+                blocks += self.consult::<u64>(id, Errand::CountUnshared(share, range))?;
             }
         }
         let Snapshot { name, time_unix_ms } =

@@ -1,15 +1,13 @@
-//! Watching volumes fill: warnings before the gate closes, moves to make room, and growth.
+//! Watching volumes fill: warnings before the gate closes, and moves to make room.
 
 use std::collections::BTreeMap;
 
-use spillway_config::format_size;
-
 use super::explain::Mode;
-use super::status::Reading;
 use super::{Control, Driver, EventKind};
-use crate::aggregate::SLAB_BYTES;
-use crate::job::{Share, VolumeId};
+use crate::job::VolumeId;
 use crate::layout::Part;
+use crate::steward::Errand;
+use crate::volume::Reading;
 use crate::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, Error, LunKey};
 
 /// Percentage points below the soft threshold at which a volume counts as clear of it again, and to
@@ -42,30 +40,6 @@ impl Watch {
 }
 
 impl<D: Driver> Control<D> {
-    pub fn grow_volume(&mut self, name: &str, size_bytes: u64) -> Result<(), Error> {
-        let id = self.crew.volume_id(name)?;
-        let aggregate = &mut self.aggregates[self.crew.volumes[&id].aggregate];
-        let index = aggregate
-            .label
-            .volumes
-            .iter()
-            .position(|volume| volume.id == id)
-            .expect("a volume is in its aggregate's label");
-        let before = aggregate.label.volumes[index].slabs() * SLAB_BYTES;
-        if size_bytes < before {
-            return Err(Error::Conflict(format!(
-                "volume {name:?} has {} of its aggregate and cannot shrink; give a larger size",
-                format_size(before)
-            )));
-        }
-        aggregate.grow(name, size_bytes)?;
-        let label = &aggregate.label.volumes[index];
-        let (geometry, size) = (label.geometry(), format_size(label.slabs() * SLAB_BYTES));
-        self.crew.wait(self.crew.on_volume(id, async move |volume| volume.store.grow(geometry)))?;
-        self.events.record(EventKind::Volume, format!("volume {name:?} has grown to {size}"));
-        Ok(())
-    }
-
     /// Whether a volume is past the soft threshold.
     pub(super) fn is_filling(&self, reading: &Reading) -> bool {
         reading.usage.used * 100 >= reading.usage.size * self.config.space.soft_threshold_percent
@@ -85,7 +59,8 @@ impl<D: Driver> Control<D> {
         }
     }
 
-    pub(super) fn tend_space(&mut self, readings: &BTreeMap<VolumeId, Reading>) -> Result<(), Error> {
+    pub(super) fn tend_space(&mut self) -> Result<(), Error> {
+        let readings = &self.readings();
         for (&id, reading) in readings {
             self.report_changes(id, reading)?;
         }
@@ -116,7 +91,7 @@ impl<D: Driver> Control<D> {
         };
         self.watch.conditions.insert(id, new);
         let (name, percent) =
-            (self.crew.volume_name(id), (reading.usage.used * 100 / reading.usage.size).min(100));
+            (self.crew.volume_name(id), (reading.usage.used * 100 / reading.usage.size.max(1)).min(100));
         let mut say = |kind, what: &str| self.events.record(kind, format!("volume {name:?} {what}"));
         if new.failing != old.failing {
             let cause = reading.complaint.as_deref().unwrap_or_default();
@@ -174,36 +149,9 @@ impl<D: Driver> Control<D> {
         let parts =
             movable.flat_map(|(&lun, layout)| layout.parts.iter().map(move |part| (lun, part.clone())));
         let parts: Vec<_> = parts.filter(|(_, part)| part.volume == id && part.source.is_none()).collect();
-        let chosen = self.crew.on_volume(id, async move |volume| {
-            let count = async |lun, part: &Part| {
-                volume.count(Share { lun, lane: part.lane }, part.range.clone()).await.unwrap_or(0)
-            };
-            let mut fullest: Option<(u64, LunKey, Part)> = None;
-            for (lun, part) in parts {
-                // What a snapshot or clone has too would stay here all the same.
-                let blocks = volume
-                    .count_unshared(Share { lun, lane: part.lane }, part.range.clone())
-                    .await
-                    .unwrap_or(0);
-                if blocks * 2 < count(lun, &part).await {
-                    continue;
-                }
-                if fullest.as_ref().map_or(0, |&(most, ..)| most) < blocks {
-                    fullest = Some((blocks, lun, part));
-                }
-            }
-            let (_, lun, mut part) = fullest?;
-            let (mut low, mut high) =
-                (part.range.start / ATOMIC_BOUNDARY_BYTES, part.range.end / ATOMIC_BOUNDARY_BYTES);
-            while low < high {
-                let middle = low.midpoint(high);
-                part.range.start = middle * ATOMIC_BOUNDARY_BYTES;
-                if count(lun, &part).await <= room.min(excess) { high = middle } else { low = middle + 1 }
-            }
-            part.range.start = low * ATOMIC_BOUNDARY_BYTES;
-            (count(lun, &part).await > 0).then_some((lun, part))
-        });
-        let Some((lun, part)) = self.crew.wait(chosen)? else { return Ok(false) };
+        let chosen: Option<(LunKey, Part)> =
+            self.crew.consult(id, Errand::ChooseSurplus(parts, room.min(excess)))?;
+        let Some((lun, part)) = chosen else { return Ok(false) };
         let reason = format!("volume {:?} is past its soft threshold", self.crew.volume_name(id));
         self.begin_move(lun, &[part], to, &reason).map(|_| true)
     }

@@ -1,313 +1,290 @@
-//! Gathering the status from the catalog, the reactors and the volumes.
+//! Putting the status together from the catalog and the nodes' reports.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use super::{Control, Crew, Driver};
-use crate::aggregate::{Drive, SLAB_BYTES};
+use super::{Control, Driver};
 use crate::job::{Share, VolumeId};
 use crate::layout::{Layout, Part};
 use crate::status::{
-    AggregateStatus, DeviceState, DeviceStatus, Histogram, LunStatus, LunTraffic, MoveStatus, Moves,
-    PartStatus, ReactorStatus, Requests, State, Status, StripeSetStatus, Traffic, VolumeStatus,
+    AggregateStatus, ClusterStatus, LunStatus, LunTraffic, MoveStatus, Moves, NodeState, PartStatus,
+    PeerStatus, State, Status, StripeSetStatus, VolumeStatus,
 };
-use crate::store::{Legs, Usage};
+use crate::steward::order::{AggregateReport, Order, Report, VolumeReport};
+use crate::steward::{Claimed, Errand};
 use crate::stripe::Rules;
-use crate::volume::Volume;
-use crate::{BLOCK_BYTES, Error, LunKey};
+use crate::{BLOCK_BYTES, Chart, Error, LunKey, Table};
 
-/// How long an exact status waits for consistency points, before it reports the last ones.
-const SETTLE_MAX: Duration = Duration::from_secs(2);
-
-/// A volume's gauges, which cost it no I/O.
-#[derive(Clone, Debug)]
-pub(crate) struct Reading {
-    pub usage: Usage,
-    pub latency: Duration,
-    pub waits: Histogram,
-    pub low_in_space: bool,
-    pub low_in_space_required: bool,
-    pub refused_halves: u64,
-    /// Some of what it uses is about to be freed.
-    pub reaping: bool,
-    pub failing: bool,
-    /// The legs of a mirror.
-    pub whole: Legs,
-    pub rebuilding: Legs,
-    pub repaired: u64,
-    pub scrubbed: u64,
-    pub complaint: Option<String>,
-    pub traffic: Traffic,
-}
-
-impl Reading {
-    fn take(volume: &Volume) -> Self {
-        let (mut latency, (low_in_space, low_in_space_required)) =
-            (volume.latency.borrow_mut(), volume.space_flags());
-        Self {
-            usage: volume.store.usage(),
-            latency: latency.peak(volume.scheduler.now()).max(volume.backlog().1),
-            waits: latency.waits,
-            low_in_space,
-            low_in_space_required,
-            refused_halves: volume.refused_halves(),
-            reaping: volume.is_reaping(),
-            failing: volume.store.is_failing(),
-            whole: volume.store.disk().legs().0,
-            rebuilding: volume.store.disk().legs().1,
-            repaired: volume.store.repaired_blocks(),
-            scrubbed: volume.store.scrubbed_blocks(),
-            complaint: volume.store.disk().last_complaint(),
-            traffic: volume.store.disk().traffic(),
-        }
+fn volume_status(report: &Report, aggregate: &AggregateReport, volume: &VolumeReport) -> VolumeStatus {
+    let (reading, reactor) = (&volume.reading, &report.reactors[usize::from(volume.reactor)]);
+    let neighbours =
+        report.volumes().filter(|other| other.id != volume.id && other.reactor == volume.reactor);
+    VolumeStatus {
+        name: volume.name.clone(),
+        node: reactor.node.clone(),
+        aggregate: aggregate.status.name.clone(),
+        state: if reading.failing { State::Failing } else { State::Online },
+        core: reactor.core,
+        shares_core_with: neighbours.map(|other| other.name.clone()).collect(),
+        size_bytes: reading.usage.size * BLOCK_BYTES,
+        raw_bytes: volume.raw_bytes,
+        used_bytes: reading.usage.used.min(reading.usage.size) * BLOCK_BYTES,
+        queue_latency_us: reading.latency.as_micros() as u64,
+        jobs: reading.waits.count(),
+        queue_time_us: reading.waits.total_ns / 1000,
+        queue_latency: reading.waits,
+        low_in_space: reading.low_in_space,
+        low_in_space_required: reading.low_in_space_required,
+        device: reading.traffic,
+        last_error: reading.complaint.clone(),
     }
 }
 
-/// The data blocks in each of a volume's claims, by where the claim starts.
-type Counts = BTreeMap<(Share, u64), u64>;
+fn volume_statuses<'a>(
+    report: &'a Report,
+    aggregate: &'a AggregateReport,
+) -> impl Iterator<Item = (VolumeId, VolumeStatus)> {
+    aggregate.volumes.iter().map(|volume| (volume.id, volume_status(report, aggregate, volume)))
+}
 
-fn used_bytes(layout: &Layout, counts: &BTreeMap<VolumeId, Counts>) -> u64 {
-    // While a part fills, both of its volumes hold some of the same data.
-    let blocks = |part: &Part| {
-        let key = (Share { lun: layout.lun().key, lane: part.lane }, part.range.start);
-        [Some(part.volume), part.source]
-            .into_iter()
-            .flatten()
-            .filter_map(|id| counts[&id].get(&key).copied())
-            .max()
+fn stripe_set_status(chart: &Chart, rules: &Rules, volumes: &[VolumeId]) -> StripeSetStatus {
+    StripeSetStatus {
+        name: rules.set.clone(),
+        epoch: rules.epoch,
+        algorithm: rules.algorithm,
+        width_bytes: rules.width_bytes,
+        volumes: volumes.iter().map(|&id| chart.volume_name(id)).collect(),
+    }
+}
+
+/// Without what only the leader knows: heat and snapshots.
+fn lun_status(chart: &Chart, layout: &Layout, used_bytes: u64, traffic: LunTraffic) -> LunStatus {
+    let (lun, description) = (layout.lun(), &layout.description);
+    let part_status = |part: &Part| PartStatus {
+        offset: part.range.start,
+        length: part.range.end.min(lun.size_bytes) - part.range.start,
+        volume: chart.volume_name(part.volume),
+        lane: description.rules.as_ref().map(|_| part.lane.0),
+        filling_from: part.source.map(|id| chart.volume_name(id)),
+        heat_iops: 0.0,
     };
-    (layout.parts.iter().filter_map(blocks).sum::<u64>() * BLOCK_BYTES).min(layout.lun().size_bytes)
+    LunStatus {
+        name: lun.name.clone(),
+        id: lun.id.0,
+        uuid: lun.uuid,
+        inode: description.inode,
+        size_bytes: lun.size_bytes,
+        used_bytes,
+        sector_bytes: lun.sector_bytes,
+        read_only: lun.read_only,
+        pinned: description.pinned,
+        hosts: lun.hosts.clone(),
+        limits: description.limits,
+        traffic,
+        stripe_set: description
+            .rules
+            .as_ref()
+            .map(|rules| stripe_set_status(chart, rules, &description.homes)),
+        parts: layout.parts.iter().map(part_status).collect(),
+        snapshots: Vec::new(),
+    }
 }
 
-async fn count_claims(volume: Rc<Volume>) -> Counts {
-    let mut counts = BTreeMap::new();
-    for (_, holding) in
-        volume.holdings().into_iter().filter(|(_, holding)| holding.description.snapshot.is_none())
-    {
-        for claim in &holding.claims {
-            counts.insert(
-                (holding.share(), claim.range.start),
-                volume.count(holding.share(), claim.range.clone()).await.unwrap_or(0),
-            );
-        }
-    }
-    counts
-}
-
-impl<D: Driver> Crew<D> {
-    pub fn readings(&self) -> Result<BTreeMap<VolumeId, Reading>, Error> {
-        self.on_volumes(async |volume| Reading::take(&volume))
-    }
-
-    /// Has every volume store what it has logged, so that the space figures are exact.
-    pub fn settle(&self) {
-        let pending: Vec<_> =
-            self.volumes.keys().map(|&id| self.on_volume(id, async |volume| volume.settle().await)).collect();
-        // Once one has taken too long, so have the rest.
-        pending.into_iter().try_for_each(|pending| self.wait_at_most(pending, SETTLE_MAX).map(drop));
+/// What a node of a cluster can say by itself: its own aggregates, and the LUNs as it routes them.
+pub fn leaderless_status(node: &str, report: &Report, table: &Table, problem: String) -> Status {
+    let traffic: BTreeMap<_, _> = report.traffic.iter().copied().collect();
+    let lun = |key: LunKey| {
+        let used_bytes = table.used_bytes.get(&key).map_or(0, |gauge| gauge.load(Relaxed));
+        lun_status(
+            &table.chart,
+            &table.layouts[&key],
+            used_bytes,
+            traffic.get(&key).copied().unwrap_or_default(),
+        )
+    };
+    let nodes = table.chart.nodes.iter().map(|(&id, peer)| PeerStatus {
+        name: peer.name.clone(),
+        id: id.0,
+        address: peer.address.clone(),
+        state: if id == table.node { NodeState::NoLease } else { NodeState::Unknown },
+        drained: false,
+        problem: None,
+        requests: (id == table.node).then_some(report.requests),
+    });
+    let volumes = report.aggregates.iter().flat_map(|aggregate| volume_statuses(report, aggregate));
+    Status {
+        node: node.to_owned(),
+        cluster: Some(ClusterStatus { leader: None, problem: Some(problem), nodes: nodes.collect() }),
+        reactors: report.reactors.clone(),
+        aggregates: report.aggregates.iter().map(|aggregate| aggregate.status.clone()).collect(),
+        volumes: volumes.map(|(_, status)| status).collect(),
+        stripe_sets: Vec::new(),
+        luns: table.luns().iter().map(|own| lun(own.key)).collect(),
+        moves: Moves { active: Vec::new(), completed: 0 },
+        requests: report.requests,
     }
 }
 
 impl<D: Driver> Control<D> {
-    /// Space is as of each volume's last consistency point.
-    pub fn status(&self) -> Result<Status, Error> {
-        let (readings, counts) = (self.crew.readings()?, self.crew.on_volumes(count_claims)?);
-        let requests =
-            self.crew.on_reactors(|reactor| (reactor.router.requests, reactor.router.redirected))?;
-        let (reactors, traffic) = self.reactor_figures()?;
-        let aggregates =
-            (0..self.aggregates.len()).map(|index| self.aggregate_status(index, &readings)).collect();
-        let mut luns: Vec<_> =
-            self.catalog.luns.values().map(|layout| self.lun_status(layout, &counts, &traffic)).collect();
+    /// As the leader's own node gives it. Space is as of each volume's last consistency point.
+    pub fn status(&mut self) -> Result<Status, Error> {
+        self.gather(true)?;
+        let (used, mut traffic) = (self.count_usage(), BTreeMap::<LunKey, LunTraffic>::new());
+        let reports = || self.nodes.values().flat_map(|node| &node.report);
+        reports()
+            .flat_map(|report| &report.traffic)
+            .for_each(|&(lun, own)| *traffic.entry(lun).or_default() += own);
+        let lun = |(key, layout): (&LunKey, &std::sync::Arc<Layout>)| {
+            self.lun_status(layout, used[key], traffic.get(key).copied().unwrap_or_default())
+        };
+        let mut luns: Vec<_> = self.catalog.luns.iter().map(lun).collect();
         luns.sort_by_key(|lun| lun.id);
+        let (aggregates, volumes) = self.storage_status();
+        let sets = self.catalog.stripe_sets.values();
         Ok(Status {
             node: self.config.node.clone(),
-            reactors,
+            cluster: self.view.as_ref().map(|_| self.cluster_status()),
+            reactors: reports().flat_map(|report| report.reactors.clone()).collect(),
             aggregates,
-            volumes: readings.into_iter().map(|(id, reading)| self.volume_status(id, reading)).collect(),
-            stripe_sets: self
-                .catalog
-                .stripe_sets
-                .values()
-                .map(|set| self.stripe_set_status(&set.rules, &set.volumes))
+            volumes: volumes.into_values().collect(),
+            stripe_sets: sets
+                .map(|set| stripe_set_status(&self.crew.chart, &set.rules, &set.volumes))
                 .collect(),
             luns,
             moves: self.moves(),
-            requests: Requests {
-                local: requests.iter().map(|&(received, _)| received).sum(),
-                forwarded: 0,
-                redirected: requests.iter().map(|&(_, redirected)| redirected).sum(),
-            },
+            requests: self.nodes[&self.own].report.as_ref().map(|report| report.requests).unwrap_or_default(),
         })
     }
 
-    /// With each LUN's traffic, summed over the reactors.
-    fn reactor_figures(&self) -> Result<(Vec<ReactorStatus>, BTreeMap<LunKey, LunTraffic>), Error> {
-        let figures = self.crew.on_reactors(|reactor| {
-            (reactor.busy, reactor.router.latency, reactor.router.limiter.traffic())
-        })?;
-        let (mut reactors, mut sums) = (Vec::new(), BTreeMap::<_, LunTraffic>::new());
-        for ((busy, request_latency, traffic), &(_, core)) in figures.into_iter().zip(&*self.crew.reactors) {
-            let (node, busy_us) = (self.config.node.clone(), busy.as_micros() as u64);
-            reactors.push(ReactorStatus { node, core, busy_us, request_latency });
-            traffic.into_iter().for_each(|(lun, traffic)| *sums.entry(lun).or_default() += traffic);
+    fn storage_status(&self) -> (Vec<AggregateStatus>, BTreeMap<VolumeId, VolumeStatus>) {
+        let (mut aggregates, mut volumes) = (Vec::new(), BTreeMap::new());
+        let names: Vec<String> = match &self.view {
+            Some(_) => self.aggregate_names().into_iter().collect(),
+            None => self.config.aggregates.iter().map(|aggregate| aggregate.name.clone()).collect(),
+        };
+        for name in names {
+            let report = self.owner_of(&name).and_then(|owner| self.nodes.get(&owner)?.report.as_ref().ok());
+            if let Some((report, held)) = report.and_then(|report| Some((report, report.aggregate(&name)?))) {
+                aggregates.push(held.status.clone());
+                volumes.extend(volume_statuses(report, held));
+                continue;
+            }
+            let owner =
+                self.catalog.owners.get(&name).map(|ownership| ownership.node.clone()).unwrap_or_default();
+            let problem =
+                self.vacancies.get(&name).map_or("its owner does not answer", |vacancy| &vacancy.problem);
+            for (volume, &id) in self.catalog.aggregates.get(&name).iter().flat_map(|record| &record.volumes)
+            {
+                let (volume, node, aggregate) = (volume.clone(), owner.clone(), name.clone());
+                volumes.insert(id, VolumeStatus { name: volume, node, aggregate, ..VolumeStatus::default() });
+            }
+            aggregates.push(AggregateStatus {
+                name,
+                owner,
+                problem: Some(problem.to_owned()),
+                ..AggregateStatus::default()
+            });
         }
-        Ok((reactors, sums))
+        (aggregates, volumes)
     }
 
-    fn aggregate_status(&self, index: usize, readings: &BTreeMap<VolumeId, Reading>) -> AggregateStatus {
-        let (aggregate, label) = (&self.aggregates[index], &self.aggregates[index].label);
-        let own = || label.volumes.iter().map(|volume| &readings[&volume.id]);
-        let device = |(leg, drive): (usize, &Drive)| {
-            let state = match () {
-                () if !aggregate.is_mirror() || own().all(|reading| reading.whole.contains(leg)) => {
-                    DeviceState::Online
-                }
-                () if own().all(|reading| reading.whole.with(reading.rebuilding).contains(leg)) => {
-                    DeviceState::Rebuilding
-                }
-                () => DeviceState::Failed,
+    fn cluster_status(&self) -> ClusterStatus {
+        let nodes = self.catalog.nodes.iter().filter_map(|(name, record)| {
+            let node = self.nodes.get(&record.id)?;
+            let state = match (node.is_member, node.report.is_ok()) {
+                (true, true) => NodeState::Up,
+                (true, false) => NodeState::Unreachable,
+                (false, true) => NodeState::NoLease,
+                (false, false) => NodeState::Down,
             };
-            DeviceStatus { name: drive.name.clone(), state, problem: drive.absent.clone() }
-        };
-        let devices: Vec<_> = aggregate.drives.iter().enumerate().map(device).collect();
-        let state = match (
-            own().any(|reading| reading.failing),
-            devices.iter().all(|device| device.state == DeviceState::Online),
-        ) {
-            (true, _) => State::Failing,
-            (false, true) => State::Online,
-            (false, false) => State::Degraded,
-        };
-        AggregateStatus {
-            name: label.name.clone(),
-            owner: label.owner.clone(),
-            state,
-            layout: if aggregate.is_mirror() { "mirror" } else { "single" }.to_owned(),
-            devices,
-            scrub: self.scrub_status(index, readings),
-            repaired_blocks: own().map(|reading| reading.repaired).sum(),
-            free_bytes: aggregate.free_slabs(label).unwrap_or_default().iter().sum::<u64>() * SLAB_BYTES,
+            Some(PeerStatus {
+                name: name.clone(),
+                id: record.id.0,
+                address: record.address.clone(),
+                state,
+                drained: record.drained,
+                problem: node.report.as_ref().err().cloned(),
+                requests: node.report.as_ref().ok().map(|report| report.requests),
+            })
+        });
+        ClusterStatus { leader: Some(self.config.node.clone()), problem: None, nodes: nodes.collect() }
+    }
+
+    fn lun_status(&self, layout: &Layout, used_bytes: u64, traffic: LunTraffic) -> LunStatus {
+        let (mut status, lun) = (lun_status(&self.crew.chart, layout, used_bytes, traffic), layout.lun());
+        for (status, part) in status.parts.iter_mut().zip(&layout.parts) {
+            status.heat_iops =
+                self.rebalancer.heat_iops(Share { lun: lun.key, lane: part.lane }, &part.range);
         }
+        let snapshots = self.catalog.snapshots.values().filter(|layout| layout.lun().uuid == lun.uuid);
+        status.snapshots =
+            snapshots.filter_map(|layout| Some(layout.description.snapshot.as_ref()?.name.clone())).collect();
+        status
+    }
+
+    /// The bytes of data in each LUN, on the volumes that answer.
+    fn count_usage(&self) -> BTreeMap<LunKey, u64> {
+        let counted = self.crew.on_each::<Vec<Claimed>>(&self.crew.ready_volumes(), |_| Errand::CountClaims);
+        let claims = counted.into_iter().flat_map(|(id, claims)| {
+            claims.into_iter().flatten().map(move |(key, blocks)| ((id, key), blocks))
+        });
+        let counts: BTreeMap<_, _> = claims.collect();
+        let used_bytes = |layout: &Layout| {
+            // While a part fills, both of its volumes hold some of the same data.
+            let blocks = |part: &Part| {
+                let key = (Share { lun: layout.lun().key, lane: part.lane }, part.range.start);
+                [Some(part.volume), part.source]
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|id| counts.get(&(id, key)).copied())
+                    .max()
+            };
+            (layout.parts.iter().filter_map(blocks).sum::<u64>() * BLOCK_BYTES).min(layout.lun().size_bytes)
+        };
+        self.catalog.luns.iter().map(|(&key, layout)| (key, used_bytes(layout))).collect()
     }
 
     /// Keeps the figures current that front ends tell hosts.
-    pub(super) fn tend_usage(&mut self, readings: &BTreeMap<VolumeId, Reading>) -> Result<(), Error> {
-        let now = (self.epoch, readings.values().map(|reading| reading.usage.used).collect());
-        if self.counted_at != now {
-            let counts = self.crew.on_volumes(count_claims)?;
-            for (key, gauge) in &self.used_bytes {
-                gauge.store(
-                    self.catalog.luns.get(key).map_or(0, |layout| used_bytes(layout, &counts)),
-                    Relaxed,
-                );
-            }
-            self.counted_at = now;
+    pub(super) fn tend_usage(&mut self) -> Result<(), Error> {
+        let used = self.volume_reports().map(|(_, volume)| volume.reading.usage.used);
+        let figures: Vec<u64> = used.chain([self.catalog.head.revision]).collect();
+        if self.usage.1 == figures {
+            return Ok(());
         }
-        Ok(())
+        let usage = self.count_usage();
+        let changed: Vec<_> = usage
+            .iter()
+            .filter(|&(key, bytes)| self.usage.0.get(key) != Some(bytes))
+            .map(|(&key, &bytes)| (key, bytes))
+            .collect();
+        self.usage = (usage, figures);
+        let nodes = if changed.is_empty() { Vec::new() } else { self.charted_nodes() };
+        self.crew
+            .ask_all::<()>(nodes, &Order::Usage(changed))
+            .into_iter()
+            .try_for_each(|(_, outcome)| outcome)
     }
 
+    /// As of the last reports.
     pub fn moves(&self) -> Moves {
         let active = self.moves.iter().map(|moving| {
-            let lun = self.catalog.luns[&moving.share.lun].lun();
+            let (lun, range) = (self.catalog.luns[&moving.share().lun].lun(), moving.range());
+            let progress = self.progress_of(moving).unwrap_or(&moving.progress);
+            let offline = self.crew.require([moving.to]).err().map(|error| error.to_string());
             MoveStatus {
                 id: moving.id,
                 lun: lun.name.clone(),
-                offset: moving.range.start,
-                length: moving.range.end.min(lun.size_bytes) - moving.range.start,
+                offset: range.start,
+                length: range.end.min(lun.size_bytes) - range.start,
                 from: self.crew.volume_name(moving.from),
                 to: self.crew.volume_name(moving.to),
                 reason: moving.reason.clone(),
                 cutover_us: moving.cutover.as_micros() as u64,
-                copied_bytes: moving.progress.copied_bytes.load(Relaxed),
-                total_bytes: moving.progress.total_bytes.get().copied(),
-                stalled: moving.trouble.map(|error| error.to_string()),
+                copied_bytes: progress.copied_bytes,
+                total_bytes: progress.total_bytes,
+                stalled: offline.or(moving.progress.trouble.map(|error| error.to_string())),
             }
         });
         Moves { active: active.collect(), completed: self.catalog.head.moves_completed }
-    }
-
-    fn volume_status(&self, id: VolumeId, reading: Reading) -> VolumeStatus {
-        let site = &self.crew.volumes[&id];
-        let label = &self.aggregates[site.aggregate].label;
-        let neighbours =
-            self.crew.volumes.iter().filter(|&(&other, there)| other != id && there.reactor == site.reactor);
-        VolumeStatus {
-            name: site.name.clone(),
-            node: self.config.node.clone(),
-            aggregate: label.name.clone(),
-            state: if reading.failing { State::Failing } else { State::Online },
-            core: self.crew.reactors[site.reactor].1,
-            shares_core_with: neighbours.map(|(_, there)| there.name.clone()).collect(),
-            size_bytes: reading.usage.size * BLOCK_BYTES,
-            raw_bytes: label
-                .volumes
-                .iter()
-                .filter(|volume| volume.id == id)
-                .map(|volume| volume.slabs() * SLAB_BYTES)
-                .sum(),
-            used_bytes: reading.usage.used.min(reading.usage.size) * BLOCK_BYTES,
-            queue_latency_us: reading.latency.as_micros() as u64,
-            jobs: reading.waits.count(),
-            queue_time_us: reading.waits.total_ns / 1000,
-            queue_latency: reading.waits,
-            low_in_space: reading.low_in_space,
-            low_in_space_required: reading.low_in_space_required,
-            device: reading.traffic,
-            last_error: reading.complaint,
-        }
-    }
-
-    fn stripe_set_status(&self, rules: &Rules, volumes: &[VolumeId]) -> StripeSetStatus {
-        let volumes = volumes.iter().map(|&id| self.crew.volume_name(id)).collect();
-        StripeSetStatus {
-            name: rules.set.clone(),
-            epoch: rules.epoch,
-            algorithm: rules.algorithm,
-            width_bytes: rules.width_bytes,
-            volumes,
-        }
-    }
-
-    fn lun_status(
-        &self,
-        layout: &Layout,
-        counts: &BTreeMap<VolumeId, Counts>,
-        traffic: &BTreeMap<LunKey, LunTraffic>,
-    ) -> LunStatus {
-        let (lun, description) = (layout.lun(), &layout.description);
-        let part_status = |part: &Part| PartStatus {
-            offset: part.range.start,
-            length: part.range.end.min(lun.size_bytes) - part.range.start,
-            volume: self.crew.volume_name(part.volume),
-            lane: description.rules.as_ref().map(|_| part.lane.0),
-            filling_from: part.source.map(|id| self.crew.volume_name(id)),
-            heat_iops: self.rebalancer.heat_iops(Share { lun: lun.key, lane: part.lane }, &part.range),
-        };
-        let snapshots = self.catalog.snapshots.values().filter(|layout| layout.lun().uuid == lun.uuid);
-        LunStatus {
-            name: lun.name.clone(),
-            id: lun.id.0,
-            uuid: lun.uuid,
-            inode: description.inode,
-            size_bytes: lun.size_bytes,
-            used_bytes: used_bytes(layout, counts),
-            sector_bytes: lun.sector_bytes,
-            read_only: lun.read_only,
-            pinned: description.pinned,
-            hosts: lun.hosts.clone(),
-            limits: description.limits,
-            traffic: traffic.get(&lun.key).copied().unwrap_or_default(),
-            stripe_set: description
-                .rules
-                .as_ref()
-                .map(|rules| self.stripe_set_status(rules, &description.homes)),
-            parts: layout.parts.iter().map(part_status).collect(),
-            snapshots: snapshots
-                .filter_map(|layout| Some(layout.description.snapshot.as_ref()?.name.clone()))
-                .collect(),
-        }
     }
 }

@@ -13,9 +13,8 @@ use spillway_config::Rebalance;
 
 use super::Filters;
 use crate::BLOCK_BYTES;
-use crate::control::Alarm;
 use crate::job::VolumeId;
-use crate::task::Scheduler;
+use crate::task::{Alarm, Scheduler};
 use crate::volume::Volume;
 
 /// A report a second, but never so few in a window that one of them could decide it.
@@ -57,7 +56,7 @@ impl Activity {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Message {
     Activity(Activity),
     /// The models are to swap. `early` if that is because the filter is crowded.
@@ -96,9 +95,10 @@ struct Ticks {
 }
 
 impl Ticks {
-    fn new(origin: Instant, window: Duration) -> Self {
+    fn new(origin: Instant, window: Duration, now: Instant) -> Self {
         let interval = window / reports_per_window(window);
-        Self { interval, due: origin + interval, last: origin }
+        let passed = now.saturating_duration_since(origin).as_nanos() / interval.as_nanos();
+        Self { interval, due: origin + interval * (passed as u32 + 1), last: now }
     }
 
     /// Returns the time since the last tick, and how late this one is.
@@ -116,8 +116,10 @@ impl Ticks {
 /// Publishes a volume's activity for as long as the volume and the exchange live.
 pub async fn publish(volume: Rc<Volume>, exchange: Weak<Exchange>, origin: Instant, window: Duration) {
     let remembered = (reports_per_window(window) / 6).clamp(1, LEVEL_REPORTS_MAX) as usize;
-    let (mut ticks, mut peaks) =
-        (Ticks::new(origin, window), VecDeque::from(vec![Duration::ZERO; remembered]));
+    let (mut ticks, mut peaks) = (
+        Ticks::new(origin, window, volume.scheduler.now()),
+        VecDeque::from(vec![Duration::ZERO; remembered]),
+    );
     let mut before = volume.latency.borrow().waits;
     loop {
         let (period, late) = ticks.next(&volume.scheduler).await;
@@ -139,7 +141,7 @@ pub async fn publish(volume: Rc<Volume>, exchange: Weak<Exchange>, origin: Insta
     }
 }
 
-/// Ends each window, on time or early, and paces the sampling, while the exchange lives. One volume of a
+/// Ends each window, on time or early, and paces the sampling, while the exchange lives. One reactor of a
 /// node runs this.
 pub async fn keep_time(
     scheduler: Rc<Scheduler>,
@@ -148,7 +150,8 @@ pub async fn keep_time(
     settings: Rebalance,
     alarm: Alarm,
 ) {
-    let (mut ticks, mut length, mut counted) = (Ticks::new(origin, settings.window), Duration::ZERO, 0);
+    let (mut ticks, mut length, mut counted) =
+        (Ticks::new(origin, settings.window, scheduler.now()), Duration::ZERO, (0, 0));
     loop {
         let (period, _) = ticks.next(&scheduler).await;
         // The reports of this tick go first.
@@ -157,15 +160,14 @@ pub async fn keep_time(
         length += period;
         let mut crowded = false;
         if let Some(filters) = &filters {
-            let accesses = filters.filling().accesses();
-            filters.pace(accesses.checked_sub(counted).unwrap_or(accesses), period);
+            let (swaps, accesses) = (filters.swaps(), filters.filling().accesses());
+            filters.pace(accesses.saturating_sub(if swaps == counted.0 { counted.1 } else { 0 }), period);
             (counted, crowded) =
-                (accesses, filters.filling().occupied_percent() >= settings.early_swap_percent);
+                ((swaps, accesses), filters.filling().occupied_percent() >= settings.early_swap_percent);
         }
         let on_time = length + ticks.interval / 2 >= settings.window;
         if on_time || crowded {
             exchange.post(Message::WindowEnd { length: std::mem::take(&mut length), early: !on_time });
-            counted = 0;
             alarm();
         }
     }

@@ -16,7 +16,8 @@ const STRIDE_MAX: u128 = 1 << 16;
 
 pub struct Filters {
     pair: [Filter; 2],
-    filling: AtomicUsize,
+    /// Its lowest bit says which is being filled.
+    swaps: AtomicUsize,
     /// One request in this many is counted.
     stride: AtomicU32,
     volumes: u64,
@@ -25,19 +26,28 @@ pub struct Filters {
 impl Filters {
     pub fn new(buckets: u64, volumes: usize) -> Self {
         let pair = [Filter::new(buckets), Filter::new(buckets)];
-        Self { pair, filling: AtomicUsize::new(0), stride: AtomicU32::new(1), volumes: volumes as u64 }
+        Self { pair, swaps: AtomicUsize::new(0), stride: AtomicU32::new(1), volumes: volumes as u64 }
     }
 
     pub fn filling(&self) -> &Filter {
-        &self.pair[self.filling.load(Relaxed)]
+        &self.pair[self.swaps() % 2]
+    }
+
+    pub fn swaps(&self) -> usize {
+        self.swaps.load(Relaxed)
     }
 
     /// Starts to fill the other filter, and returns the one that is now complete.
     pub fn swap(&self) -> &Filter {
-        let complete = self.filling.load(Relaxed);
+        let complete = self.swaps() % 2;
         self.pair[1 - complete].clear();
-        self.filling.store(1 - complete, Relaxed);
+        self.swaps.fetch_add(1, Relaxed);
         &self.pair[complete]
+    }
+
+    /// The requests that one sample stands for.
+    pub fn stride(&self) -> u32 {
+        self.stride.load(Relaxed)
     }
 
     /// Adjusts the sampling, given that `samples` were taken in `period`.

@@ -7,9 +7,8 @@ use std::time::Duration;
 use spillway_config::Rebalance;
 
 use super::activity::{Activity, reports_per_window};
-use super::filter::Filter;
 use super::model::{Model, Standing};
-use super::{Spot, ranges};
+use super::{Census, Spot};
 use crate::job::{Share, VolumeId};
 use crate::layout::Layout;
 
@@ -81,6 +80,11 @@ impl Observer {
         history.level = history.level.max(activity.level);
     }
 
+    /// Forgets the volumes that are away, so that nothing is moved to or from them.
+    pub fn retain(&mut self, is_present: impl Fn(VolumeId) -> bool) {
+        self.volumes.retain(|&id, _| is_present(id));
+    }
+
     /// Keeps a range from going straight back.
     pub fn note_departure(&mut self, spot: &Spot) {
         let (share, range, from) = (spot.share, spot.range.clone(), spot.volume);
@@ -91,7 +95,7 @@ impl Observer {
     pub fn swap<'a>(
         &mut self,
         length: Duration,
-        filter: Option<&Filter>,
+        census: Option<&Census>,
         luns: impl Iterator<Item = &'a Layout>,
     ) -> Model {
         let windows = length.div_duration_f64(self.settings.window).min(1.0);
@@ -102,18 +106,18 @@ impl Observer {
         let volumes =
             self.volumes.iter_mut().map(|(&id, history)| (id, history.close(&self.settings, windows)));
         let mut model = Model { volumes: volumes.collect(), ..Model::default() };
-        if let Some(filter) = filter {
-            model.accesses = filter.accesses();
-            luns.for_each(|layout| self.survey(filter, layout, &mut model));
+        if let Some(census) = census {
+            model.accesses = census.accesses;
+            luns.for_each(|layout| self.survey(census, layout, &mut model));
         }
         model
     }
 
-    fn survey(&self, filter: &Filter, layout: &Layout, model: &mut Model) {
+    fn survey(&self, census: &Census, layout: &Layout, model: &mut Model) {
         for parts in layout.parts.chunk_by(|a, b| a.lane == b.lane) {
-            let cells = ranges::survey(filter, layout, parts[0].lane);
+            let cells = census.cells(Share { lun: layout.lun().key, lane: parts[0].lane });
             for part in parts.iter().filter(|part| model.volumes.contains_key(&part.volume)) {
-                let whole = Spot::whole(layout, part, &cells);
+                let whole = Spot::whole(layout, part, cells);
                 if self.settings.return_home && whole.volume != whole.home && part.source.is_none() {
                     model.strays.push(whole.clone());
                 }

@@ -6,6 +6,8 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::filter::{Filter, scramble};
 use crate::ATOMIC_BOUNDARY_BYTES;
 use crate::layout::{Layout, covered_bytes};
@@ -18,7 +20,7 @@ const DIVIDE_COUNT: u64 = 16;
 const DIVIDE_VOLUMES_MAX: u64 = 16;
 
 /// A range whose accesses are taken to be spread evenly.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Cell {
     pub range: Range<u64>,
     pub count: f64,

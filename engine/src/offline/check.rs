@@ -11,7 +11,7 @@ use crate::aggregate::{Aggregate, VolumeLabel};
 use crate::catalog::{Catalog, LocalRecords};
 use crate::store::Legs;
 use crate::volume::Volume;
-use crate::{BLOCK_BYTES, Error};
+use crate::{BLOCK_BYTES, Error, cluster};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CheckReport {
@@ -41,6 +41,9 @@ pub struct CheckProgress<'a> {
 /// Damage is in the report. An error means that the check could not be made.
 pub fn check(config: &Config, progress: &dyn Fn(CheckProgress)) -> Result<CheckReport, Error> {
     let catalog = match LocalRecords::path(&config.state_dir) {
+        _ if let Some(cluster) = &config.cluster => {
+            Ok(Catalog::load(cluster::records(cluster)?, Uuid::nil())?)
+        }
         path if path.exists() => Catalog::load(Arc::new(LocalRecords::new(&config.state_dir)), Uuid::nil()),
         path => Err(Error::Catalog(format!("{path:?} is missing; run `spillway recover`"))),
     };

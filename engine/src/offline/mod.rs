@@ -1,6 +1,7 @@
 //! What is done to a node that is not running. The devices are locked and read, never written.
 
 mod check;
+mod import;
 mod recover;
 
 use std::rc::Rc;
@@ -12,13 +13,14 @@ use spillway_config::{Backing, Config};
 #[cfg(test)]
 pub use self::check::check_aggregates;
 pub use self::check::{CheckProgress, CheckReport, VolumeCheck, check};
+pub use self::import::{ImportReport, import};
 #[cfg(test)]
 pub use self::recover::rebuild;
 pub use self::recover::{RecoverReport, recover};
 use crate::Error;
-use crate::aggregate::{Access, Aggregate, VolumeLabel, open_drives};
+use crate::aggregate::{Access, Aggregate, Drive, VolumeLabel, open_drives};
 use crate::catalog::Catalog;
-use crate::control::blueprint;
+use crate::steward::blueprint;
 use crate::store::OpenError;
 use crate::volume::{Member, Volume};
 
@@ -30,8 +32,19 @@ fn inspect(config: &Config, catalog: Option<&Catalog>) -> Result<Vec<Aggregate>,
         if wanted.devices.iter().any(|device| matches!(device.backing, Backing::Memory { .. })) {
             continue;
         }
-        let drives =
-            open_drives(wanted, catalog.and_then(|catalog| catalog.aggregates.get(&wanted.name)), access)?;
+        let known = catalog.and_then(|catalog| catalog.aggregates.get(&wanted.name));
+        // Another node of the cluster may be serving its aggregates, and only a fence would say so.
+        let foreign = catalog
+            .and_then(|catalog| catalog.owners.get(&wanted.name))
+            .filter(|owner| owner.node != config.node);
+        if foreign.is_some_and(|owner| !matches!(owner.fencing, Some(Ok(_)))) {
+            continue;
+        }
+        let access = Access { wait: foreign.is_none(), ..access };
+        let drives = match open_drives(wanted, known, |device| Drive::open(device, access)) {
+            Err(Error::Open(error)) if error.is_in_use() && foreign.is_some() => continue,
+            drives => drives?,
+        };
         let problem =
             "has only blank devices; check their paths, or run `spillway serve` to format them".to_owned();
         aggregates.push(
@@ -53,9 +66,8 @@ fn with_volume<T: 'static>(
 ) -> Result<Result<T, OpenError>, Error> {
     let known = catalog.and_then(|catalog| catalog.aggregates.get(&aggregate.label.name));
     let queues = aggregate.queues(false)();
-    let member = queues.and_then(|queues| {
-        Member::new(blueprint(config, aggregate, label, known, 1), queues, Instant::now())
-    });
+    let member = queues
+        .and_then(|queues| Member::new(blueprint(config, aggregate, label, known), queues, Instant::now()));
     let mut member = member.map_err(|cause| Error::Volume {
         volume: label.name.clone(),
         problem: format!("cannot be read: {cause}"),

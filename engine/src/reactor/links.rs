@@ -104,6 +104,10 @@ impl Links {
         Ok(all)
     }
 
+    pub fn has(&self, reactor: u16) -> bool {
+        usize::from(reactor) < self.peers.len()
+    }
+
     pub fn send(&mut self, reactor: u16, message: Message) {
         let link = self.peers[usize::from(reactor)].as_mut().expect("local messages take no ring");
         link.unannounced = true;

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use crate::Error;
+
 /// A logical CPU that this process may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cpu {
@@ -53,18 +55,44 @@ pub(super) fn pin(core: usize) -> io::Result<()> {
     if pinned { Ok(()) } else { Err(io::Error::other(format!("a thread cannot be pinned to core {core}"))) }
 }
 
-/// Gives each volume, named by the NUMA node of its device, one of `cpus`: one of its own while they
-/// last, near its device, and a whole core before a sibling. Returns positions in `cpus`.
-pub fn place(cpus: &[Cpu], volumes: &[Option<u32>]) -> Vec<usize> {
+/// The position among `cpus` for one more volume, whose device is on a NUMA node: a CPU of its own while
+/// they last, near its device, and a whole core before a sibling. `load` counts each CPU's volumes.
+pub fn choose(cpus: &[Cpu], load: &[usize], device: Option<u32>) -> usize {
+    let is_far = |cpu: &Cpu| device.zip(cpu.numa_node).is_some_and(|(device, cpu)| device != cpu);
+    (0..cpus.len())
+        .min_by_key(|&index| (load[index], is_far(&cpus[index]), cpus[index].is_sibling))
+        .unwrap_or(0)
+}
+
+fn place(cpus: &[Cpu], volumes: &[Option<u32>]) -> Vec<usize> {
     let mut load = vec![0; cpus.len()];
-    let choose = |&device: &Option<u32>| {
-        let is_far = |cpu: &Cpu| device.zip(cpu.numa_node).is_some_and(|(device, cpu)| device != cpu);
-        let best = (0..cpus.len())
-            .min_by_key(|&index| (load[index], is_far(&cpus[index]), cpus[index].is_sibling))?;
+    let place = |&device: &Option<u32>| {
+        let best = choose(cpus, &load, device);
         load[best] += 1;
-        Some(best)
+        best
     };
-    volumes.iter().filter_map(choose).collect()
+    volumes.iter().map(place).collect()
+}
+
+/// The CPUs of the reactors: the `wanted` ones, or else those that `volumes` would be given.
+pub fn reactor_cpus(
+    wanted: Option<&[usize]>,
+    allowed: &[Cpu],
+    volumes: &[Option<u32>],
+) -> Result<Vec<Cpu>, Error> {
+    let find = |&core: &usize| {
+        allowed.iter().find(|cpu| cpu.id == core).copied().ok_or_else(|| {
+            let ids: Vec<_> = allowed.iter().map(|cpu| cpu.id).collect();
+            Error::Invalid(format!(
+                "core {core} is not one that this process may use; choose `cores` from {ids:?}"
+            ))
+        })
+    };
+    if let Some(wanted) = wanted {
+        return wanted.iter().map(find).collect();
+    }
+    let places = place(allowed, if volumes.is_empty() { &[None] } else { volumes });
+    Ok((0..allowed.len()).filter(|index| places.contains(index)).map(|index| allowed[index]).collect())
 }
 
 #[cfg(test)]

@@ -2,9 +2,10 @@
 //!
 //! A request visits its volumes one after the other, taking its buffer along; only a flush goes to all
 //! at once. A volume that no longer holds a range says so, and the request goes round again.
+//! One whose volume is away, or whose route is too old to mend, is held and tried again.
 
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -12,11 +13,13 @@ use foldhash::HashMap;
 use slab::Slab;
 use spillway_nvme::buffer::{Buffer, Pool};
 
+use super::holding::{Holding, Standing};
 use super::limiter::{Allowance, Limiter};
+use crate::Site;
 use crate::heat::Counter;
 use crate::histogram::Histogram;
 use crate::job::{Advisory, Answer, Data, Job, Reply, Sender, Share, Task, VolumeId, Work};
-use crate::layout::Layout;
+use crate::layout::{Layout, Part};
 use crate::stripe::Lane;
 use crate::volume::Call;
 use crate::{
@@ -25,15 +28,25 @@ use crate::{
 
 /// Host requests that one reactor has in the engine at once.
 const REQUESTS_MAX: usize = 4096;
-/// Each bounce is due to a newer move, so a few are the most that a request can meet.
-const BOUNCES_MAX: u8 = 32;
+/// A request that bounces more often than this is held, as its route must be out of date.
+const BOUNCES_MAX: u8 = 8;
 
 pub struct Route {
     pub layout: Arc<Layout>,
-    /// The volumes that a flush must reach: the layout's, and one that a part is about to move to.
-    pub flushes: Vec<VolumeId>,
+    /// The volumes that a flush must reach, each with a lane that it holds.
+    flushes: Vec<(VolumeId, Lane)>,
     /// Absent if the LUN has no limits.
     pub allowance: Option<Arc<Allowance>>,
+}
+
+impl Route {
+    pub fn new(layout: Arc<Layout>, allowance: Option<Arc<Allowance>>) -> Self {
+        let holders = |part: &Part| [Some(part.volume), part.source].map(|volume| Some((volume?, part.lane)));
+        let mut flushes: Vec<_> = layout.parts.iter().flat_map(holders).flatten().collect();
+        flushes.sort();
+        flushes.dedup_by_key(|&mut (volume, _)| volume);
+        Self { layout, flushes, allowance }
+    }
 }
 
 /// What every reactor routes by.
@@ -41,13 +54,22 @@ pub struct Route {
 pub struct Routes {
     pub table: Arc<Table>,
     pub luns: HashMap<LunKey, Arc<Route>>,
+    /// Those of the table's chart.
+    pub sites: HashMap<VolumeId, Site>,
+}
+
+impl Routes {
+    fn is_remote(&self, volume: VolumeId) -> bool {
+        self.table.chart.is_cluster()
+            && self.sites.get(&volume).is_some_and(|site| site.node != self.table.node)
+    }
 }
 
 /// Who waits for a flight.
 #[derive(Clone, Copy)]
 pub enum Owner {
     Host { tag: u64, since: Instant },
-    Volume { member: usize, call: usize },
+    Volume { member: u32, call: usize },
 }
 
 struct Flight {
@@ -63,13 +85,19 @@ struct Flight {
     outstanding: usize,
     error: Option<IoError>,
     bounces: u8,
-    /// Sent to one named volume, whose answer is final.
-    direct: bool,
+    /// The one volume that it is for, whose answer is final.
+    direct: Option<(VolumeId, Lane)>,
+    /// A volume did not take the flush, so all must be asked again.
+    is_incomplete: bool,
+    is_forwarded: bool,
+    /// Heat is counted once for a host's request, on the node that serves it.
+    is_uncounted: bool,
+    standing: Standing,
 }
 
 /// The end of a volume's call.
 pub struct Answered {
-    pub member: usize,
+    pub member: u32,
     pub call: usize,
     pub data: Option<Data>,
     pub result: Result<Answer, IoError>,
@@ -77,7 +105,7 @@ pub struct Answered {
 
 pub struct Router {
     reactor: u16,
-    routes: Arc<Routes>,
+    pub routes: Arc<Routes>,
     /// Moves that volumes have told of and `routes` does not know yet.
     advisories: Vec<Advisory>,
     pool: Pool,
@@ -88,7 +116,10 @@ pub struct Router {
     pub jobs: VecDeque<Job>,
     pub answered: VecDeque<Answered>,
     pub now: Instant,
+    /// Host requests that have ended, and those of them that another node had a part in.
     pub requests: u64,
+    pub forwarded: u64,
+    pub holding: Holding<(usize, Option<Data>)>,
     /// Requests that a volume turned away because their data had moved.
     pub redirected: u64,
     /// Absent if rebalancing is off.
@@ -113,6 +144,8 @@ impl Router {
             answered: VecDeque::new(),
             now,
             requests: 0,
+            forwarded: 0,
+            holding: Holding::new(now),
             redirected: 0,
             heat: None,
             limiter: Limiter::new(),
@@ -124,42 +157,97 @@ impl Router {
         self.routes = routes;
         self.advisories.retain(|advisory| is_news(&self.routes, advisory));
         self.limiter.follow(&self.routes, self.now);
+        self.holding.retry_by(self.now);
     }
 
-    /// Starts the requests that have waited long enough for their LUN's limits.
-    pub fn release_limited(&mut self) {
+    /// Starts the requests that have waited long enough, for their LUN's limits or for another try.
+    pub fn release(&mut self) {
         while let Some((flight, data)) = self.limiter.release(self.now) {
-            self.advance(flight, data);
+            self.resume(flight, data);
+        }
+        for _ in 0..self.holding.due(self.now) {
+            let Some((flight, data)) = self.holding.next() else { break };
+            self.resume(flight, data);
         }
     }
 
-    pub fn call(&mut self, member: usize, Call { number, volume, task }: Call) {
+    /// After a stall, nothing that is under way may be sent again.
+    pub fn abandon_all(&mut self) {
+        self.flights.iter_mut().for_each(|(_, flight)| flight.standing.is_abandoned = true);
+        self.holding.note_stall(self.now);
+    }
+
+    /// Counts a host's job that another node has sent here.
+    pub fn note_guest(&mut self, Task { work, share, range, .. }: &Task) {
+        if let Some(heat) = self.heat.as_mut().filter(|_| work.is_from_host() && !range.is_empty()) {
+            heat.note(range.start, || self.routes.luns.get(&share.lun).map(|route| &*route.layout));
+        }
+    }
+
+    fn resume(&mut self, number: usize, data: Option<Data>) {
+        let Flight { work, lun, ref range, direct, standing, .. } = self.flights[number];
+        match direct {
+            _ if standing.is_abandoned => self.land(number, data, Err(IoError::Unreachable)),
+            Some((volume, lane)) => {
+                self.send(
+                    number,
+                    volume,
+                    0,
+                    Task { work, share: Share { lun, lane }, range: range.clone(), data },
+                );
+            }
+            None => self.advance(number, data),
+        }
+    }
+
+    fn hold(&mut self, number: usize, data: Option<Data>) {
+        let flight = &mut self.flights[number];
+        (flight.bounces, flight.is_incomplete) = (0, false);
+        let is_from_host = flight.work.is_from_host();
+        if let Err((_, data)) =
+            self.holding.hold((number, data), &mut flight.standing, is_from_host, self.now)
+        {
+            self.land(number, data, Err(IoError::Unreachable));
+        }
+    }
+
+    pub fn call(&mut self, member: u32, Call { number, volume, task }: Call) {
         let flight = self.launch(
             Owner::Volume { member, call: number },
             task.work,
             task.share.lun,
             task.range.clone(),
         );
-        self.flights[flight].direct = volume.is_some();
-        match volume {
-            Some(volume) => self.send(flight, volume, 0, task),
-            None => self.advance(flight, task.data),
-        }
+        self.flights[flight].direct = volume.map(|volume| (volume, task.share.lane));
+        // The volume may have lost its aggregate meanwhile, and another have finished this write long ago.
+        self.flights[flight].standing.is_abandoned =
+            matches!(task.work, Work::Half { .. }) && self.holding.has_just_stalled(self.now);
+        self.resume(flight, task.data);
     }
 
     pub fn handle_reply(&mut self, Reply { sender, data, result }: Reply) {
-        let number = sender.flight as usize;
+        let number = sender.number as usize;
         let flight = &mut self.flights[number];
         if flight.work == Work::Host(Operation::Flush) {
             flight.outstanding -= 1;
+            flight.is_incomplete |= matches!(result, Ok(Answer::Moved(_) | Answer::Away { .. }));
             flight.error = flight.error.or(result.err());
-            if let (0, error) = (flight.outstanding, flight.error) {
-                self.land(number, data, error.map_or(Ok(Answer::Through(0)), Err));
-            }
-            return;
+            return match (flight.outstanding, flight.error) {
+                (0, None) if flight.is_incomplete => self.hold(number, data),
+                (0, error) => self.land(number, data, error.map_or(Ok(Answer::Through(0)), Err)),
+                _ => {}
+            };
         }
         match result {
-            _ if flight.direct => return self.land(number, data, result),
+            Ok(Answer::Away { in_doubt }) => {
+                flight.standing.is_in_doubt |= in_doubt;
+                return self.hold(number, data);
+            }
+            // The difference may be what the first try wrote.
+            Err(IoError::Miscompare { .. }) if flight.standing.is_in_doubt => {
+                return self.land(number, data, Err(IoError::Unreachable));
+            }
+            _ if flight.direct.is_some() => return self.land(number, data, result),
             Ok(Answer::Through(end))
                 if end >= flight.range.end && !matches!(flight.work, Work::Host(Operation::Unmap { .. })) =>
             {
@@ -181,7 +269,7 @@ impl Router {
                 };
                 self.advisories.extend(advisory.filter(is_new));
             }
-            Ok(Answer::Moved(_)) => return self.land(number, data, Err(IoError::Device)),
+            Ok(Answer::Moved(_)) => return self.hold(number, data),
             _ => return self.land(number, data, result),
         }
         self.advance(number, data);
@@ -199,7 +287,11 @@ impl Router {
             outstanding: 0,
             error: None,
             bounces: 0,
-            direct: false,
+            direct: None,
+            is_incomplete: false,
+            is_forwarded: false,
+            is_uncounted: work.is_from_host(),
+            standing: Standing::default(),
         })
     }
 
@@ -212,14 +304,13 @@ impl Router {
         let (mut work, Range { start, mut end }) = (flight.work, flight.cursor..flight.range.end);
         if work == Work::Host(Operation::Flush) {
             flight.outstanding = flushes.len();
-            let (share, sender) = (
-                Share { lun: flight.lun, lane: Lane(0) },
-                Sender { reactor: self.reactor, flight: number as u32 },
-            );
-            let job = |&volume| Job {
-                task: Task { work, share, range: 0..0, data: None },
+            flight.is_forwarded |= flushes.iter().any(|&(volume, _)| self.routes.is_remote(volume));
+            let (lun, sender) =
+                (flight.lun, Sender { reactor: self.reactor, number: number as u32, is_guest: false });
+            let job = |&(volume, lane)| Job {
+                task: Task { work, share: Share { lun, lane }, range: 0..0, data: None },
                 volume,
-                epoch: 0,
+                epoch: layout.description.epoch,
                 sender,
                 since: self.now,
             };
@@ -247,24 +338,32 @@ impl Router {
         let advisory = self
             .advisories
             .iter()
-            .find(|advisory| advisory.share == share && advisory.range.contains(&start));
+            .filter(|advisory| advisory.share == share && advisory.range.contains(&start))
+            .max_by_key(|advisory| advisory.epoch);
         let (volume, epoch) =
             advisory.map_or((part.volume, part.epoch), |advisory| (advisory.volume, advisory.epoch));
+        if self.routes.is_remote(volume) {
+            flight.is_forwarded = true;
+        } else if let Some(heat) = self.heat.as_mut().filter(|_| std::mem::take(&mut flight.is_uncounted)) {
+            heat.note(start, || Some(layout));
+        }
         self.send(number, volume, epoch, Task { work, share, range: start..end, data });
     }
 
     fn send(&mut self, flight: usize, volume: VolumeId, epoch: u64, task: Task) {
-        let sender = Sender { reactor: self.reactor, flight: flight as u32 };
+        let sender = Sender { reactor: self.reactor, number: flight as u32, is_guest: false };
         self.jobs.push_back(Job { task, volume, epoch, sender, since: self.now });
     }
 
     fn land(&mut self, number: usize, data: Option<Data>, result: Result<Answer, IoError>) {
-        let Flight { owner, work, range, .. } = self.flights.remove(number);
+        let Flight { owner, work, range, is_forwarded, .. } = self.flights.remove(number);
         match owner {
             Owner::Volume { member, call } => {
                 self.answered.push_back(Answered { member, call, data, result })
             }
             Owner::Host { tag, since } => {
+                self.requests += 1;
+                self.forwarded += u64::from(is_forwarded);
                 self.latency.record(self.now.saturating_duration_since(since));
                 let result = result.map(|answer| match (work, answer) {
                     (Work::Host(Operation::Probe), Answer::Extent { mapped, end }) => {
@@ -314,13 +413,9 @@ impl Port for Router {
             return Err(request);
         }
         self.in_engine += 1;
-        self.requests += 1;
         let well_formed = is_well_formed(&request);
         let Request { lun, operation, offset, length, buffer, tag } = request;
         if well_formed {
-            if let Some(heat) = self.heat.as_mut().filter(|_| operation != Operation::Flush) {
-                heat.note(offset, || self.routes.luns.get(&lun).map(|route| &*route.layout));
-            }
             let flight = self.launch(
                 Owner::Host { tag, since: self.now },
                 Work::Host(operation),
@@ -339,5 +434,12 @@ impl Port for Router {
 
     fn completion(&mut self) -> Option<Completion> {
         self.completions.pop_front().inspect(|_| self.in_engine -= 1)
+    }
+
+    fn abandon(&mut self, tags: RangeInclusive<u64>) {
+        for (_, flight) in &mut self.flights {
+            flight.standing.is_abandoned |=
+                matches!(flight.owner, Owner::Host { tag, .. } if tags.contains(&tag));
+        }
     }
 }

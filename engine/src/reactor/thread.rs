@@ -1,24 +1,24 @@
 //! Running a reactor on a pinned thread: it spins while there is work and briefly after, then sleeps.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{Links, Reactor, Sites, placement};
+use super::{Links, Reactor, placement};
 
 /// Longer than a device or a host on the same network usually takes to come back.
 const SPIN: Duration = Duration::from_micros(400);
 
 /// Starts a reactor, which runs until an order sets its `stopping`.
-pub fn spawn(links: Links, sites: Sites, core: usize, sleeps: bool) -> io::Result<JoinHandle<()>> {
+pub fn spawn(links: Links, core: usize, sleeps: bool) -> io::Result<JoinHandle<()>> {
     let (report, started) = mpsc::channel();
     let thread =
         thread::Builder::new().name(format!("reactor-{core}")).spawn(move || {
-            match placement::pin(core).and_then(|()| Reactor::new(links, sites, Instant::now())) {
+            match placement::pin(core).and_then(|()| Reactor::new(links, Instant::now())) {
                 Ok(reactor) => {
                     drop(report);
                     run(reactor, sleeps);
@@ -33,7 +33,6 @@ fn run(mut reactor: Reactor, sleeps: bool) {
     // The timers of capped devices are tens of microseconds apart. This only sharpens them.
     let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1000));
     let mut last_work = Instant::now();
-    let mut devices = Devices::default();
     let mut working_since = None;
     let mut turn = |reactor: &mut Reactor| {
         let began = Instant::now();
@@ -49,31 +48,26 @@ fn run(mut reactor: Reactor, sleeps: bool) {
             if turn(&mut reactor) {
                 last_work = reactor.router.now;
             } else {
-                sleep(&reactor, &mut devices);
+                sleep(&mut reactor);
             }
             reactor.links.door.set_asleep(false);
         }
     }
 }
 
-/// The descriptors of the device queues, as of so many volumes and replacements.
-#[derive(Default)]
-struct Devices {
-    changes: u64,
-    descriptors: Vec<OwnedFd>,
-}
-
-fn sleep(reactor: &Reactor, devices: &mut Devices) {
-    let disks = reactor.members.iter().map(|member| member.volume.store.disk());
-    let changes = disks.clone().map(|disk| 1 + disk.attachments()).sum();
-    if changes != devices.changes {
+fn sleep(reactor: &mut Reactor) {
+    let disks = reactor.members.iter().map(|(_, member)| member.volume.store.disk());
+    let attachments = disks.clone().map(|disk| disk.attachments()).sum();
+    if reactor.descriptors.as_ref().is_none_or(|&(known, _)| known != attachments) {
         // Without a descriptor to wait on, the reactor goes on polling.
         let Ok(all) = disks.map(|disk| disk.descriptors()).collect::<io::Result<Vec<_>>>() else { return };
-        *devices = Devices { changes, descriptors: all.into_iter().flatten().collect() };
+        reactor.descriptors = Some((attachments, all.into_iter().flatten().collect()));
     }
+    let devices = reactor.descriptors.iter().flat_map(|(_, all)| all).map(AsFd::as_fd);
+    let peers = reactor.peers.as_ref().map(|peers| peers.descriptor());
     let bell = reactor.links.door.bell();
     let frontend = reactor.frontend.as_ref().map(|frontend| frontend.descriptor());
-    let all = [bell].into_iter().chain(frontend).chain(devices.descriptors.iter().map(AsFd::as_fd));
+    let all = [bell].into_iter().chain(frontend).chain(peers).chain(devices);
     let mut watched: Vec<_> =
         all.map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN)).collect();
     let timeout = reactor

@@ -239,8 +239,8 @@ fn recovery_reads_the_root_and_the_log_and_not_the_trees() {
     node.crash(Death::PowerLoss);
     node.start().unwrap();
     let blocks = node
-        .control()
-        .crew
+        .steward()
+        .staff
         .readings()
         .unwrap()
         .values()

@@ -213,7 +213,7 @@ impl Device for SimulatedDevice {
     }
 
     fn queue(&self) -> io::Result<Box<dyn Queue>> {
-        Ok(Box::new(SimulatedQueue { device: self.clone(), in_flight: Vec::new(), now: None }))
+        Ok(Box::new(SimulatedQueue::new(self)))
     }
 }
 
@@ -224,11 +224,22 @@ enum Issued {
     Discard { offset: u64, bytes: u64 },
 }
 
-struct SimulatedQueue {
+pub struct SimulatedQueue {
     device: SimulatedDevice,
     /// Each with its tag and the polls that it still takes.
     in_flight: Vec<(Issued, u32, u32)>,
     now: Option<Instant>,
+}
+
+impl SimulatedQueue {
+    pub fn new(device: &SimulatedDevice) -> Self {
+        Self { device: device.clone(), in_flight: Vec::new(), now: None }
+    }
+
+    /// Ends the commands in flight with no effect, and gives their tags.
+    pub fn abort(&mut self) -> impl Iterator<Item = u32> {
+        self.in_flight.drain(..).map(|(_, tag, _)| tag)
+    }
 }
 
 impl Queue for SimulatedQueue {

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use spillway_config::Config;
+
 use super::model::{Model, Moment, SECTOR};
 use crate::{ATOMIC_BOUNDARY_BYTES, Completion, IoError, LunId, Operation, Outcome, Port, Request};
 
@@ -14,6 +16,20 @@ pub struct Window {
     pub model: Model,
     /// A part of it has moved since the last restart.
     pub moved: bool,
+}
+
+/// The last `bytes` of each LUN of a configuration.
+pub fn windows_of(config: &Config, bytes: u64) -> Vec<Window> {
+    let window = |(id, lun): (u32, &spillway_config::Lun)| {
+        let start = lun.size_bytes.saturating_sub(bytes) / ATOMIC_BOUNDARY_BYTES * ATOMIC_BOUNDARY_BYTES;
+        Window {
+            id: LunId(id),
+            start,
+            model: Model::new(id.into(), (lun.size_bytes - start) / SECTOR),
+            moved: false,
+        }
+    };
+    (1..).zip(&config.luns).map(window).collect()
 }
 
 struct InFlight {
@@ -32,6 +48,7 @@ pub struct Habits {
     pub only_small_writes: bool,
     pub may_fill: bool,
     pub may_fail: bool,
+    pub may_lose_path: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -68,6 +85,17 @@ impl Hosts {
         self.in_flight.clear();
         self.foreign.clear();
         self.habits.depth = 0;
+    }
+
+    pub fn is_in_flight(&self, tag: u64) -> bool {
+        self.in_flight.contains_key(&tag)
+    }
+
+    /// The request stays in doubt, and later ones may overlap it.
+    pub fn give_up(&mut self, tag: u64) {
+        if let Some(InFlight { window, change: Some(change), .. }) = self.in_flight.remove(&tag) {
+            self.windows[window].model.fail(change);
+        }
     }
 
     pub fn tick(&mut self) -> Moment {
@@ -203,6 +231,9 @@ impl Hosts {
             }
             (Err(IoError::Device), _) if self.habits.may_fail => {
                 self.tally.device_errors += 1;
+                change.into_iter().for_each(|change| model.fail(change));
+            }
+            (Err(IoError::Unreachable), _) if self.habits.may_lose_path => {
                 change.into_iter().for_each(|change| model.fail(change));
             }
             (Err(error), _) => {

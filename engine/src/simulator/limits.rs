@@ -74,7 +74,9 @@ fn a_new_window_takes_over_from_the_old() {
     let mut config = node.config.clone();
     for window_ms in [200, 500] {
         (config.rebalance.enabled, config.rebalance.window) = (true, Duration::from_millis(window_ms));
-        node.control().reconfigure(&config).unwrap();
+        let settings =
+            crate::control::Settings { rebalance: Some(config.rebalance.clone()), ..Default::default() };
+        node.control().configure(settings).unwrap();
         let before = node.control().explain().windows;
         node.run_for(Duration::from_millis(2100));
         let explanation = node.control().explain();

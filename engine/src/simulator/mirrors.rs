@@ -30,7 +30,7 @@ fn replace(node: &mut Node, leg: usize) -> Result<(), Error> {
     let device = SimulatedDevice::new(192 * MIB, &node.fuse, node.random.u64(..));
     let drive = Drive::new(format!("device{leg}"), Arc::new(device.clone()));
     let old = std::mem::replace(&mut node.devices[leg], device);
-    let replaced = node.control().replace((0, leg), Some(drive), false);
+    let replaced = node.steward().replace((0, leg), Some(drive), false);
     if replaced.is_err() {
         node.devices[leg] = old;
     }
@@ -104,7 +104,7 @@ fn with_one_good_copy_nothing_is_lost_whatever_befalls_the_other() {
             node.hosts().habits.depth = 2;
             finish_scrub(&mut node).unwrap();
             if states(&mut node).0 == State::Online {
-                node.control().scrub("pair").unwrap()
+                node.steward().scrub("pair").unwrap()
             } else {
                 replace(&mut node, leg).unwrap()
             }
@@ -162,7 +162,7 @@ fn a_leg_that_missed_a_write_is_known_stale_before_the_catalog_hears_of_it() {
     node.status();
     node.devices[0].medium().faults = DEAD;
     node.perform(0, Operation::Write { fua: false }, 0..8);
-    assert!(node.control().catalog.aggregates["pair"].stale.is_empty());
+    assert!(node.recorded("pair").stale.is_empty());
     node.crash(Death::Kill);
     node.set_faults(Faults::default());
     assert!(
@@ -182,7 +182,7 @@ fn a_rebuild_copies_only_what_is_in_use_and_a_bad_replacement_is_refused() {
     used.medium().overwrite(1, [1; BLOCK]);
     for (device, cause) in [(small, "the mirror needs 192"), (used, "holds data")] {
         let error = node
-            .control()
+            .steward()
             .replace((0, 0), Some(Drive::new("new".into(), Arc::new(device))), false)
             .unwrap_err()
             .to_string();
@@ -209,7 +209,7 @@ fn with_no_good_copy_a_read_fails_and_a_scrub_names_the_range() {
         node.request(LunId(1), Operation::Read, 0, 16384, &[]),
         Err(IoError::Corrupt { offset: 8192 })
     );
-    node.control().scrub("pair").unwrap();
+    node.steward().scrub("pair").unwrap();
     assert_eq!(
         finish_scrub(&mut node).unwrap().problems,
         ["bytes 8192 to 12288 of LUN \"db\" are damaged, and have no good copy"]

@@ -1,8 +1,9 @@
-//! A whole node on one thread, with a seeded clock, devices that lose, tear and reorder what is not
+//! A whole node, or a cluster, on one thread, with a seeded clock, devices that lose, tear and reorder what is not
 //! flushed, and hosts that know which versions of each sector they may read.
 //!
 //! A failure prints its seed. `SPILLWAY_SEED=N` runs that one alone, and `SPILLWAY_SEEDS=N` runs more.
 
+mod cluster;
 mod crashes;
 mod damage;
 mod device;

@@ -9,18 +9,24 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use spillway_config::{Backing, Config};
+use spillway_nvme::device::Fence;
 use uuid::Uuid;
 
 use super::device::{Faults, Fuse, SimulatedDevice, SimulatedRecords};
-use super::host::{Hosts, Window};
-use super::model::{Model, SECTOR};
-use crate::aggregate::{Aggregate, Drive, new_uuid};
+use super::host::{Hosts, windows_of};
+use super::model::SECTOR;
+use crate::aggregate::{Access, Aggregate, Drive, new_uuid};
 use crate::catalog::Catalog;
-use crate::control::{Control, Driver, Plan};
+use crate::control::{Control, Driver};
 use crate::offline::{check_aggregates, rebuild};
 use crate::reactor::placement::Cpu;
 use crate::reactor::{Links, Reactor};
-use crate::{CheckReport, Error, IoError, Lun, LunId, Operation, Port, Request, Status, TRANSFER_MAX_BYTES};
+use crate::steward::order::{Answer, Order};
+use crate::steward::{Machine, Plan, Staff, Steward, Waiter};
+use crate::{
+    Chart, CheckReport, Error, IoError, Lun, LunId, NodeId, Operation, Port, Request, Status,
+    TRANSFER_MAX_BYTES,
+};
 
 pub const MIB: u64 = 1 << 20;
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
@@ -55,7 +61,55 @@ impl World {
 #[derive(Clone)]
 pub struct Stepper(Rc<RefCell<World>>);
 
-impl Driver for Stepper {
+/// The devices of all aggregates, which are opened in order.
+#[derive(Clone)]
+pub struct Bench(Stepper, Rc<RefCell<std::vec::IntoIter<Drive>>>);
+
+impl Waiter for Bench {
+    fn receive<T>(&self, answer: &Receiver<T>, timeout: Duration) -> Option<T> {
+        self.0.receive(answer, timeout)
+    }
+
+    fn now(&self) -> Instant {
+        self.0.now()
+    }
+}
+
+impl Machine for Bench {
+    fn open(&self, _: &spillway_config::Device, _: Access) -> Result<Drive, Error> {
+        Ok(self.1.borrow_mut().next().unwrap())
+    }
+
+    fn inspect(&self, _: &spillway_config::Device, _: &str, _: Uuid) -> Result<Fence, Error> {
+        unreachable!("a node on its own relocates nothing")
+    }
+}
+
+/// The leader's way to the node's own steward.
+#[derive(Clone)]
+pub struct Intercom(Stepper, Rc<RefCell<Steward<Bench>>>);
+
+impl Waiter for Intercom {
+    fn receive<T>(&self, answer: &Receiver<T>, timeout: Duration) -> Option<T> {
+        self.0.receive(answer, timeout)
+    }
+
+    fn now(&self) -> Instant {
+        self.0.now()
+    }
+}
+
+impl Driver for Intercom {
+    fn send(&self, _: NodeId, _: &Chart, term: u64, order: Order, answer: Answer) {
+        self.1.borrow_mut().obey(term, order, answer);
+    }
+}
+
+impl Waiter for Stepper {
+    fn now(&self) -> Instant {
+        self.0.borrow().now
+    }
+
     fn receive<T>(&self, answer: &Receiver<T>, timeout: Duration) -> Option<T> {
         let mut world = self.0.borrow_mut();
         let deadline = world.now + timeout;
@@ -84,7 +138,7 @@ pub struct Node {
     pub point_blocks: u64,
     records: Arc<SimulatedRecords>,
     world: Stepper,
-    control: Option<Control<Stepper>>,
+    control: Option<Control<Intercom>>,
     alarm: Arc<AtomicBool>,
     tended: Instant,
     power_lost: bool,
@@ -101,16 +155,7 @@ impl Node {
             _ => panic!("the simulator has only memory devices"),
         };
         let devices = config.aggregates.iter().flat_map(|aggregate| &aggregate.devices).map(device).collect();
-        let window = |(id, lun): (u32, &spillway_config::Lun)| {
-            let start = lun.size_bytes.saturating_sub(window_bytes) / MIB * MIB;
-            Window {
-                id: LunId(id),
-                start,
-                model: Model::new(id.into(), (lun.size_bytes - start) / SECTOR),
-                moved: false,
-            }
-        };
-        let hosts = Hosts::new((1..).zip(&config.luns).map(window).collect(), random.u64(..));
+        let hosts = Hosts::new(windows_of(&config, window_bytes), random.u64(..));
         let world = World { reactors: Vec::new(), hosts, now, fuse: fuse.clone(), random: random.fork() };
         Self {
             config,
@@ -142,8 +187,12 @@ impl Node {
         RefMut::map(self.world(), |world| &mut world.hosts)
     }
 
-    pub fn control(&mut self) -> &mut Control<Stepper> {
+    pub fn control(&mut self) -> &mut Control<Intercom> {
         self.control.as_mut().expect("the node is running")
+    }
+
+    pub fn steward(&self) -> RefMut<'_, Steward<Bench>> {
+        self.control.as_ref().expect("the node is running").crew.driver.1.borrow_mut()
     }
 
     pub fn set_faults(&self, faults: Faults) {
@@ -164,19 +213,23 @@ impl Node {
     pub fn start(&mut self) -> Result<(), Error> {
         let cpus: Vec<_> =
             (0..self.random.usize(1..=3)).map(|id| Cpu { id, numa_node: None, is_sibling: false }).collect();
-        let catalog = Catalog::load(self.records.clone(), new_uuid(&mut self.random))?;
-        let mut plan = Plan::prepare(&self.config, catalog, self.drives(), &cpus, false, self.random.fork())?;
+        let mut catalog = Catalog::load(self.records.clone(), new_uuid(&mut self.random))?;
+        let drives: Vec<_> = self.drives().into_iter().flatten().collect();
+        let bench = Bench(self.world.clone(), Rc::new(RefCell::new(drives.into_iter())));
+        let plan = Plan::make(&self.config, &catalog, &bench, &cpus, false, &mut self.random)?;
+        let (links, now) = (Links::mesh(plan.cpus.len()).unwrap(), self.world().now);
+        let reactors = links.iter().map(|links| links.door.clone()).zip(plan.cpus.clone()).collect();
+        self.world().reactors = links.into_iter().map(|links| Reactor::new(links, now).unwrap()).collect();
+        let (staff, rung) =
+            (Staff { waiter: bench, reactors, volumes: Default::default() }, self.alarm.clone());
+        let (records, alarm) = (self.records.clone(), Arc::new(move || rung.store(true, Relaxed)));
+        let mut steward =
+            Steward::new(&self.config, NodeId::default(), records, staff, self.random.fork(), alarm);
+        (steward.store.point_blocks, steward.store.cache_bytes) = (self.point_blocks, 1);
+        steward.install_all(plan, &mut catalog)?;
         self.devices.iter().for_each(|device| device.medium().is_new = false);
-        for blueprint in &mut plan.blueprints {
-            (blueprint.store.point_blocks, blueprint.store.cache_bytes) = (self.point_blocks, 1);
-        }
-        let (links, now) = (Links::mesh(plan.cores.len()).unwrap(), self.world().now);
-        let doors = links.iter().map(|links| links.door.clone()).collect();
-        self.world().reactors =
-            links.into_iter().map(|links| Reactor::new(links, plan.sites(), now).unwrap()).collect();
-        let alarm = self.alarm.clone();
-        self.control =
-            Some(plan.start(doors, self.world.clone(), Arc::new(move || alarm.store(true, Relaxed)))?);
+        let intercom = Intercom(self.world.clone(), Rc::new(RefCell::new(steward)));
+        self.control = Some(Control::alone(&self.config, catalog, intercom, self.random.fork())?);
         Ok(())
     }
 
@@ -230,7 +283,8 @@ impl Node {
             if self.alarm.swap(false, Relaxed) || now >= self.tended + TEND_INTERVAL {
                 self.tended = now;
                 self.note_moves();
-                let tended = self.control().tend();
+                let kept = self.steward().tend();
+                let tended = kept.and(self.control().tend());
                 self.excuse(tended);
             }
             if !self.world().step() {
@@ -266,7 +320,8 @@ impl Node {
     }
 
     pub fn status(&mut self) -> Status {
-        self.control().crew.settle();
+        let crew = &self.control().crew;
+        crew.settle(&crew.ready_volumes(), Duration::from_secs(2));
         self.control().status().unwrap()
     }
 
@@ -385,6 +440,10 @@ impl Node {
         assert!(report.sound, "{report:#?}");
     }
 
+    pub fn recorded(&self, aggregate: &str) -> crate::catalog::AggregateRecord {
+        crate::catalog::AggregateRecord::load(&*self.records, aggregate).unwrap().unwrap()
+    }
+
     pub fn lose_catalog(&self) {
         self.records.records.lock().unwrap().clear();
     }
@@ -400,7 +459,7 @@ impl Node {
             self.control().delete_lun(&lun.name).unwrap();
         }
         assert!(self.run_until(|node| {
-            node.control().crew.readings().unwrap().values().all(|reading| !reading.reaping)
+            node.steward().staff.readings().unwrap().values().all(|reading| !reading.reaping)
         }));
         self.status();
         self.crash(Death::Kill);

@@ -169,7 +169,7 @@ fn unmapped_space_goes_back_to_the_device_and_overwritten_space_does_not() {
     assert!(node.run_for(5 * POLL));
     assert_eq!(node.devices[0].medium().discarded_bytes, 0);
     let held = node.devices[0].medium().blocks().len();
-    let (key, table) = (node.lun(1).key, node.control().table());
+    let (key, table) = (node.lun(1).key, node.steward().bulletin().table());
     assert_eq!(table.used_bytes(key), MIB);
     node.perform(1, Operation::Unmap { fua: false }, 0..2048);
     assert!(node.run_for(5 * POLL));

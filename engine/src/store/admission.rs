@@ -42,7 +42,7 @@ pub struct Charge {
 }
 
 /// In blocks.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Usage {
     pub size: u64,
     /// As of the last consistency point.

@@ -14,7 +14,7 @@ use super::inodes::Inodes;
 use super::tree::Tree;
 use super::{Fault, Store};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Lineage {
     /// The copy never changes, and takes the source's place among its relatives.
     Snapshot,

@@ -52,7 +52,7 @@ use crate::task::{Scheduler, Signal, Turnstile};
 /// Room for log headers, consistency points, the cleaner, and the volume's own blocks and copies.
 const SCRATCH_BYTES: usize = 128 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error)]
 pub enum Fault {
     #[error("a device command failed")]
     Device,

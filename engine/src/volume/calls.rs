@@ -45,7 +45,10 @@ impl Volume {
             callers[number].1.take().inspect(|_| drop(callers.remove(number)))
         })
         .await;
-        result
+        // A source that has no backing part any more has heard of the move's end before this volume has.
+        result.map_err(
+            |error| if volume.is_some() && error == IoError::NoLun { IoError::Unreachable } else { error },
+        )
     }
 
     pub fn next_call(&self) -> Option<Call> {

@@ -4,44 +4,53 @@
 //! a host wrote or unmapped. It keeps no position on the device: after a crash it starts again, and
 //! passes quickly over what is there.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crossbeam_queue::ArrayQueue;
+use serde::{Deserialize, Serialize};
 
 use super::holdings::Target;
 use super::read::present;
 use super::{Volume, blocks_of};
 use crate::job::{Answer, Data, Mask, Share, Task, Work};
 use crate::store::{Allowance, BLOCK, Fault, Kind, Pointer};
-use crate::task::join_all;
+use crate::task::{Alarm, join_all};
 use crate::{BLOCK_BYTES, IoError, Operation, TRANSFER_MAX_BYTES};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 /// The longest that the copier stands back for hosts after one step.
 const COURTESY_MAX: Duration = Duration::from_millis(5);
 
+/// Which claim to fill.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FillOrder {
+    pub share: Share,
+    pub range: Range<u64>,
+    /// The claim's, which tells this move from a later one of the same range.
+    pub epoch: u64,
+}
+
 /// A move as the management side sees it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Progress {
-    pub total_bytes: OnceLock<u64>,
-    pub copied_bytes: AtomicU64,
+    pub order: FillOrder,
+    pub total_bytes: Option<u64>,
+    pub copied_bytes: u64,
     /// The data is whole and durable on the destination.
-    pub done: AtomicBool,
-    /// The latest change of state: why the copier is stuck, or `None` once it goes on.
-    pub trouble: ArrayQueue<Option<IoError>>,
-    /// Called when `done` or `trouble` changes.
-    pub notify: Box<dyn Fn() + Send + Sync>,
+    pub done: bool,
+    /// Why the copier is stuck.
+    pub trouble: Option<IoError>,
 }
 
 impl Progress {
-    pub fn new(notify: Box<dyn Fn() + Send + Sync>) -> Self {
-        let (copied_bytes, done) = Default::default();
-        Self { total_bytes: OnceLock::new(), copied_bytes, done, trouble: ArrayQueue::new(1), notify }
+    pub fn new(order: FillOrder) -> Self {
+        Self { order, total_bytes: None, copied_bytes: 0, done: false, trouble: None }
     }
 }
+
+pub type Fill = RefCell<Progress>;
 
 struct Copier<'a> {
     volume: &'a Volume,
@@ -49,54 +58,57 @@ struct Copier<'a> {
     /// What is still to do.
     range: Range<u64>,
     bytes_per_second: u64,
-    progress: &'a Progress,
+    progress: &'a Fill,
     /// Blocks of the store's promise that are ours.
     promised: u64,
     pointers: Vec<Pointer>,
 }
 
 impl Volume {
+    /// Starts a copier, unless the claim has one. `alarm` rings when it is done, stuck, or going again.
+    pub fn fill(self: Rc<Self>, order: FillOrder, bytes_per_second: u64, alarm: Alarm) {
+        if self.fills().iter().all(|progress| progress.order != order) {
+            let fill = Rc::new(Fill::new(Progress::new(order)));
+            self.fills.borrow_mut().push(fill.clone());
+            self.scheduler
+                .clone()
+                .spawn(async move { self.run_copier(&fill, bytes_per_second, alarm).await });
+        }
+    }
+
+    /// Of the claims that are still being filled, or that nobody has declared whole yet.
+    pub(super) fn fills(&self) -> Vec<Progress> {
+        let mut fills = self.fills.borrow_mut();
+        fills.retain(|fill| self.filling(&fill.borrow().order).is_some());
+        fills.iter().map(|fill| fill.borrow().clone()).collect()
+    }
+
     /// Runs until the range is whole or no longer this volume's to fill.
-    pub async fn fill(
-        self: Rc<Self>,
-        share: Share,
-        range: Range<u64>,
-        bytes_per_second: u64,
-        progress: Arc<Progress>,
-    ) {
-        let (start, pointers) = (range.start, Vec::new());
-        let mut copier = Copier {
-            volume: &self,
-            share,
-            range,
-            bytes_per_second,
-            progress: &progress,
-            promised: 0,
-            pointers,
-        };
-        let mut trouble = None;
-        while let Some(target) = self.filling(share, start) {
+    async fn run_copier(&self, progress: &Fill, bytes_per_second: u64, alarm: Alarm) {
+        let order = progress.borrow().order.clone();
+        let (share, range, pointers) = (order.share, order.range.clone(), Vec::new());
+        let mut copier =
+            Copier { volume: self, share, range, bytes_per_second, progress, promised: 0, pointers };
+        while let Some(target) = self.filling(&order) {
             let result = copier.step(&target).await;
-            if std::mem::replace(&mut trouble, result.err()) != trouble {
-                progress.trouble.force_push(trouble);
-                (progress.notify)();
+            let (trouble, done) = (result.err(), result == Ok(false));
+            progress.borrow_mut().done = done;
+            if std::mem::replace(&mut progress.borrow_mut().trouble, trouble) != trouble || done {
+                alarm();
             }
             match result {
                 Ok(true) => {}
-                Ok(false) => {
-                    progress.done.store(true, Relaxed);
-                    (progress.notify)();
-                    break;
-                }
+                Ok(false) => break,
                 Err(_) => self.scheduler.sleep(RETRY_INTERVAL).await,
             }
         }
         copier.release_promise(u64::MAX);
     }
 
-    fn filling(&self, share: Share, offset: u64) -> Option<Target> {
-        let task = Task { work: Work::Host(Operation::Read), share, range: offset..offset + 1, data: None };
-        self.find_target(&task, u64::MAX).ok().filter(|target| target.source.is_some())
+    /// The claim is served by a route of its own epoch, and by no older one.
+    fn filling(&self, &FillOrder { share, ref range, epoch }: &FillOrder) -> Option<Target> {
+        let task = Task { work: Work::Host(Operation::Read), share, range: range.clone(), data: None };
+        self.find_target(&task, epoch).ok().filter(|target| target.source.is_some())
     }
 }
 
@@ -105,15 +117,16 @@ impl Copier<'_> {
     async fn step(&mut self, target: &Target) -> Result<bool, IoError> {
         let (store, offset) = (&self.volume.store, self.range.start);
         let failed = |fault: Fault| fault.at(offset);
-        if self.progress.total_bytes.get().is_none() {
+        if self.progress.borrow().total_bytes.is_none() {
             let Answer::Blocks(blocks) = self.ask(target, Work::Measure, self.range.clone()).await? else {
                 return Err(IoError::Invalid);
             };
             let present = store.count(target.inode, blocks_of(&self.range)).await.map_err(failed)?;
             self.promised = blocks.saturating_sub(present);
             store.promise(self.promised);
-            self.progress.copied_bytes.store((blocks - self.promised) * BLOCK_BYTES, Relaxed);
-            self.progress.total_bytes.get_or_init(|| blocks * BLOCK_BYTES);
+            let mut progress = self.progress.borrow_mut();
+            progress.copied_bytes = (blocks - self.promised) * BLOCK_BYTES;
+            progress.total_bytes = Some(blocks * BLOCK_BYTES);
         }
         if self.range.is_empty() {
             return store.checkpoint().await.map(|()| false).map_err(failed);
@@ -170,7 +183,7 @@ impl Copier<'_> {
             .await
             .map_err(failed)?;
         self.release_promise(copied);
-        self.progress.copied_bytes.fetch_add(copied * BLOCK_BYTES, Relaxed);
+        self.progress.borrow_mut().copied_bytes += copied * BLOCK_BYTES;
 
         let now = volume.scheduler.now();
         let allowed = Duration::from_secs_f64((copied * BLOCK_BYTES) as f64 / self.bytes_per_second as f64);
@@ -195,7 +208,7 @@ impl Copier<'_> {
     ) -> Result<u64, Fault> {
         let (volume, store) = (self.volume, &self.volume.store);
         let _lock = volume.locks.lock(target.inode, blocks.clone(), false).await;
-        if volume.filling(self.share, blocks.start * BLOCK_BYTES).is_none() {
+        if volume.filling(&self.progress.borrow().order).is_none() {
             return Ok(0);
         }
         let absent = self.absent(target, blocks.clone()).await?;

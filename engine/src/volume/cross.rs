@@ -2,7 +2,7 @@
 //!
 //! The first stripe's volume locks its half, and stores and flushes a *reminder* that holds the whole
 //! write. It sends the second half on, writes its own, and drops the reminder. A reminder that is found
-//! at start-up is carried through before any host is served.
+//! at start-up is carried through before the volume serves any host.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -75,6 +75,9 @@ impl Volume {
         // While the reminder may be on the device, the write is not over: carried through after a crash,
         // it would undo whatever the host wrote next.
         while self.drop_reminder(inode, slot.clone()).await.is_err() {
+            if self.notice_fence() {
+                return Err(IoError::Unreachable);
+            }
             self.scheduler.sleep(RETRY_INTERVAL).await;
         }
         result
@@ -144,14 +147,14 @@ impl Volume {
         Ok(Answer::Stored { low })
     }
 
-    /// Finishes the cross-stripe writes that a crash interrupted. Every volume must be serving.
-    pub async fn carry_reminders(&self) -> Result<(), IoError> {
+    /// Finishes the cross-stripe writes that a crash interrupted. The other volumes must be serving.
+    pub(super) async fn carry_reminders(&self, restarted: bool) -> Result<(), IoError> {
         let Some(inode) = self.reminders.get() else { return Ok(()) };
         let (mut index, end, mut found) = (0, SLOTS_MAX * SLOT_BLOCKS, false);
         while index < end {
             let (kind, alike) = self.store.extent(inode, index..end).await.map_err(|fault| fault.at(0))?;
             if kind != Kind::Absent && index.is_multiple_of(SLOT_BLOCKS) {
-                self.carry(inode, index).await?;
+                self.carry(inode, index, restarted).await?;
             }
             found |= kind != Kind::Absent;
             index = alike;
@@ -159,7 +162,7 @@ impl Volume {
         if found { self.drop_reminder(inode, 0..end).await.map_err(|fault| fault.at(0)) } else { Ok(()) }
     }
 
-    async fn carry(&self, inode: InodeId, slot: u64) -> Result<(), IoError> {
+    async fn carry(&self, inode: InodeId, slot: u64, restarted: bool) -> Result<(), IoError> {
         let target = Target::private(inode);
         let mut desk = Desk { number: 0, pointers: Vec::new(), block: None };
         let header = self.read_block(&target, slot, &mut desk).await?.buffer;
@@ -178,11 +181,29 @@ impl Volume {
         }
         present(&mut data).offset = blocks.start * BLOCK_BYTES;
         let lun = LunKey(reminder.lun.get());
-        match self.call(None, half(lun, boundary..end, false), &mut data).await {
+        let is_stored = if restarted {
+            self.call(None, half(lun, boundary..end, false), &mut data).await.map(|_| true)
+        } else {
+            // Hosts may have written there since, and so the other half is only ever looked at.
+            self.is_stored(lun, boundary..end, present(&mut data)).await
+        };
+        match is_stored {
             // A half that was stored before needs no room. So this one was not, and neither was ours.
-            Err(IoError::NoSpace | IoError::NoLun) => Ok(()),
+            Ok(false) | Err(IoError::NoSpace | IoError::NoLun) => Ok(()),
             Err(error) => Err(error),
-            Ok(_) => self.call(None, half(lun, start..boundary, true), &mut data).await.map(drop),
+            Ok(true) => self.call(None, half(lun, start..boundary, true), &mut data).await.map(drop),
+        }
+    }
+
+    /// `range` starts on a block.
+    async fn is_stored(&self, lun: LunKey, range: Range<u64>, written: &mut Data) -> Result<bool, IoError> {
+        let (bytes, blocks) = ((range.end - range.start) as usize, blocks_of(&range));
+        let mut found = Some(Data { buffer: self.store.scratch(bytes), offset: range.start });
+        match self.call(None, Task { work: Work::Recall, ..half(lun, range, false) }, &mut found).await {
+            Err(IoError::Corrupt { .. }) => Ok(false),
+            recalled => {
+                recalled.map(|_| present(&mut found).buffer[..] == written.blocks_mut(&blocks)[..bytes])
+            }
         }
     }
 }

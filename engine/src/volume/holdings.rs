@@ -32,6 +32,7 @@ enum Descriptor {
 }
 
 /// All that the volume is to hold of one LUN.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Assignment {
     pub lun: LunKey,
     pub holdings: Vec<Holding>,
@@ -144,6 +145,12 @@ impl Volume {
             .unwrap_or_default()
     }
 
+    /// Whether a flush by a route of `epoch` reaches every volume that this one has given a part to.
+    pub(super) fn is_route_complete(&self, share: Share, epoch: u64) -> bool {
+        let is_current = |holding: &Holding| !holding.claims.is_empty() && holding.description.moved <= epoch;
+        self.holdings.held.borrow().get(&share).is_some_and(|held| is_current(&held.holding))
+    }
+
     /// The inode for a task, or else the answer to give.
     pub(super) fn find_target(&self, task: &Task, epoch: u64) -> Result<Target, Result<Answer, IoError>> {
         let all = self.holdings.held.borrow();
@@ -163,7 +170,7 @@ impl Volume {
                     Advisory { share: task.share, range: claim.range.clone(), volume, epoch: claim.epoch };
                 return Err(Ok(Answer::Moved(Some(advisory))));
             }
-            (Role::Active | Role::Filling(_), true) => return Err(Err(IoError::Invalid)),
+            (Role::Active | Role::Filling(_), true) => return Err(Err(IoError::NoLun)),
         };
         Ok(Target { inode: held.inode, share: task.share, end: claim.range.end, source, group: held.group })
     }

@@ -6,10 +6,12 @@
 mod calls;
 mod copier;
 mod cross;
+mod gate;
 mod holdings;
 mod latency;
 mod locks;
 mod read;
+mod reading;
 mod scrub;
 mod snapshot;
 mod space;
@@ -23,8 +25,11 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 pub use self::calls::Call;
-pub use self::copier::Progress;
+use self::copier::Fill;
+pub use self::copier::{FillOrder, Progress};
+pub use self::gate::Gate;
 pub use self::holdings::Assignment;
+pub use self::reading::Reading;
 use self::{
     calls::Calls, holdings::Holdings, latency::Latency, locks::Locks, space::Groups, worker::Workers,
 };
@@ -49,6 +54,8 @@ pub struct Blueprint {
     pub store: store::Settings,
     /// How often the master of a stripe set asks its members about space.
     pub space_poll: Duration,
+    /// Another node can take the devices' reservations, without this one knowing.
+    pub may_be_fenced: bool,
 }
 
 /// The state that a volume's tasks share.
@@ -57,10 +64,15 @@ pub struct Volume {
     pub store: Rc<Store>,
     pub scheduler: Rc<Scheduler>,
     blueprint: Blueprint,
+    gate: Cell<Gate>,
+    has_opened: Cell<bool>,
+    is_fenced: Cell<bool>,
     from_hosts: RefCell<VecDeque<Job>>,
     from_peers: RefCell<VecDeque<Job>>,
     /// The LUN that a snapshot holds still, and its jobs.
     held: RefCell<Option<(LunKey, VecDeque<Job>)>>,
+    /// How many snapshots have held a LUN.
+    holds: Cell<u64>,
     replies: RefCell<VecDeque<Reply>>,
     workers: Workers,
     locks: Locks,
@@ -70,6 +82,7 @@ pub struct Volume {
     pub latency: RefCell<Latency>,
     /// The inode that holds reminders of cross-stripe writes, once there is one.
     reminders: Cell<Option<store::InodeId>>,
+    fills: RefCell<Vec<Rc<Fill>>>,
     /// One copier takes a step at a time.
     copying: Turnstile,
     /// The earliest that a copier may take its next step, under the rate limit.
@@ -99,6 +112,11 @@ impl Member {
             store: Rc::new(Store::new(disk, blueprint.store, scheduler)?),
             scheduler: scheduler.clone(),
             blueprint,
+            gate: Cell::new(Gate::Unready),
+            has_opened: Cell::new(false),
+            is_fenced: Cell::new(false),
+            holds: Cell::new(0),
+            fills: RefCell::default(),
             from_hosts: RefCell::default(),
             from_peers: RefCell::default(),
             held: RefCell::default(),
@@ -155,20 +173,27 @@ impl Volume {
         self.load_holdings()
     }
 
-    /// Starts to serve, after `recover`.
+    /// Starts the tasks that write, after `recover`.
     pub async fn begin(self: &Rc<Self>) -> Result<(), Fault> {
         self.store.begin().await?;
+        self.gate.set(Gate::Closed);
         self.scheduler.spawn(self.clone().run_reaper());
         self.scheduler.spawn(self.clone().run_master());
         Ok(())
     }
 
-    pub fn enqueue(&self, job: Job) {
+    /// Gives back a job that the gate does not let in.
+    #[expect(clippy::result_large_err, reason = "a box would be an allocation")]
+    pub fn enqueue(&self, job: Job) -> Result<(), Job> {
+        if !self.gate.get().admits(job.task.work) {
+            return Err(job);
+        }
         match &mut *self.held.borrow_mut() {
             _ if !job.task.work.is_from_host() => self.from_peers.borrow_mut().push_back(job),
             Some((lun, held)) if *lun == job.task.share.lun => held.push_back(job),
             _ => self.from_hosts.borrow_mut().push_back(job),
         }
+        Ok(())
     }
 
     pub fn next_reply(&self) -> Option<Reply> {

@@ -1,11 +1,16 @@
 //! A volume's part in a snapshot or clone: holding a LUN still for a moment, and forking its inodes.
 
 use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
 
 use super::{Assignment, Volume, blocks_of};
 use crate::LunKey;
 use crate::job::Share;
 use crate::store::{Fault, Fork, Lineage};
+
+/// Hosts go on after this, should the node that asked for the snapshot have died.
+const HOLD_MAX: Duration = Duration::from_secs(10);
 
 impl Volume {
     /// Waits for what would otherwise lengthen the hold, or put garbage into the copy.
@@ -16,16 +21,27 @@ impl Volume {
 
     /// Starts no further host job of the LUN until `resume`, and waits for those that have started.
     /// Other volumes' jobs go on, so that a cross-stripe write ends whole.
-    pub async fn hold(&self, lun: LunKey) {
+    pub async fn hold(self: Rc<Self>, lun: LunKey) {
+        self.resume();
         let (held, others) = self.from_hosts.take().into_iter().partition(|job| job.task.share.lun == lun);
         self.from_hosts.replace(others);
         self.held.replace(Some((lun, held)));
+        let number = self.holds.get() + 1;
+        self.holds.set(number);
         self.drain(lun).await;
+        self.scheduler.clone().spawn(async move {
+            self.scheduler.sleep(HOLD_MAX).await;
+            if self.holds.get() == number {
+                self.resume();
+            }
+        });
     }
 
-    pub fn resume(&self) {
-        let held = self.held.take().into_iter().flat_map(|(_, jobs)| jobs);
-        held.rev().for_each(|job| self.from_hosts.borrow_mut().push_front(job));
+    /// Returns whether a LUN was still held.
+    pub fn resume(&self) -> bool {
+        let Some((_, held)) = self.held.take() else { return false };
+        held.into_iter().rev().for_each(|job| self.from_hosts.borrow_mut().push_front(job));
+        true
     }
 
     /// Gives the assignment's new inodes all that `source` has in the same lanes. On return that moment

@@ -58,6 +58,12 @@ impl Workers {
         self.started.get()
     }
 
+    /// Waits until no host's job is in progress, nor with `all` any other.
+    pub async fn until_done(&self, all: bool) {
+        let is_idle = || self.idle.borrow().len() == self.seats.borrow().len();
+        self.finished.until(|| if all { is_idle() } else { self.host_jobs() == 0 }).await;
+    }
+
     /// Waits for a LUN's jobs that are numbered below `before`.
     pub async fn drain(&self, lun: LunKey, before: u64) {
         let is_old = |seat: &Seat| seat.serving.is_some_and(|(key, number)| key == lun && number < before);
@@ -89,7 +95,13 @@ impl Volume {
         loop {
             let Job { mut task, epoch, sender, .. } =
                 park(|| workers.seats.borrow_mut()[number].job.take()).await;
-            let result = self.serve(&mut task, epoch, &mut desk).await;
+            let mut result = self.serve(&mut task, epoch, &mut desk).await;
+            match result {
+                // A volume that this one needed is away, or has ended a move that this one has not heard of.
+                Err(IoError::Unreachable) => result = Ok(Answer::Away { in_doubt: false }),
+                _ if self.blueprint.may_be_fenced => self.vouch_for(task.work, &mut result, &mut desk).await,
+                _ => {}
+            }
             self.replies.borrow_mut().push_back(Reply { sender, data: task.data, result });
             workers.host_jobs.update(|count| count - usize::from(task.work.is_from_host()));
             workers.seats.borrow_mut()[number].serving = None;
@@ -102,6 +114,9 @@ impl Volume {
     /// readers see every write that was let in before its cutover.
     async fn serve(&self, task: &mut Task, epoch: u64, desk: &mut Desk) -> Result<Answer, IoError> {
         match task.work {
+            Work::Host(Operation::Flush) if !self.is_route_complete(task.share, epoch) => {
+                return Ok(Answer::Moved(None));
+            }
             Work::Host(Operation::Flush) => {
                 return self.flush_if(true, 0).await.map(|()| Answer::Through(task.range.end));
             }
@@ -116,7 +131,7 @@ impl Volume {
             task.range.end = task.range.end.min(target.end);
         }
         match task.work {
-            Work::Host(Operation::Read) => {
+            Work::Host(Operation::Read) | Work::Recall => {
                 self.read(&target, task.range.clone(), &mut task.data, desk).await?
             }
             Work::Host(Operation::Write { fua }) => self.write(&target, task, fua, desk).await?,

@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod client;
+mod cluster;
 pub mod fuzz;
 pub mod messages;
 mod openapi;

@@ -14,7 +14,7 @@ use spillway_engine::{Engine, Error, Event, LunUpdate, MoveSpec, Status};
 use super::messages::{Deleted, Growth, MoreVolumes, MovesBegun, NewLun, NewStripeSet, NodeStatus};
 use super::openapi::Api;
 use super::refusal::{Body, Name, Refusal};
-use super::{aggregates, snapshots};
+use super::{aggregates, cluster, snapshots};
 use crate::net::Roster;
 use crate::node::{Endpoints, Origin, Reloaded};
 
@@ -50,6 +50,9 @@ fn api() -> Api {
         .route("GET /v1/aggregates/{name}", aggregates::show, "One aggregate. Poll this to follow a scrub or a rebuild.")
         .route("POST /v1/aggregates/{name}/scrub", aggregates::scrub, "Begin a scrub.")
         .route("POST /v1/aggregates/{name}/replace", aggregates::replace, "Begin to rebuild a mirror's device on another.")
+        .route("POST /v1/aggregates/{name}/relocate", cluster::relocate, "Hand an aggregate to another node, or list the checks for that.")
+        .route("POST /v1/nodes/{name}/drain", cluster::drain, "Relocate all of a node's aggregates, and give it none.")
+        .route("POST /v1/nodes/{name}/resume", cluster::resume, "End a drain, and bring the node's own aggregates back.")
         .route("GET /v1/moves", moves, "The moves that are under way.")
         .route("GET /v1/rebalance", explain, "What the rebalancer saw in its last window, and what it did.")
         .route("POST /v1/rebalance/pause", pause_rebalancing, "Keep the node from starting moves of its own.")
@@ -115,7 +118,7 @@ async fn node_status(node: Node, take: fn(&Engine) -> Result<Status, Error>) -> 
 }
 
 async fn events(node: Node) -> Answer<Vec<Event>> {
-    ask(node, |engine| Ok(engine.events())).await
+    ask(node, Engine::events).await
 }
 
 async fn openapi(node: Node) -> Answer<Value> {
@@ -172,19 +175,19 @@ async fn move_lun(node: Node, Name(name): Name, Body(spec): Body<MoveSpec>) -> A
 }
 
 async fn moves(node: Node) -> Answer<Moves> {
-    ask(node, |engine| Ok(engine.moves())).await
+    ask(node, Engine::moves).await
 }
 
 async fn explain(node: Node) -> Answer<Explanation> {
-    ask(node, |engine| Ok(engine.explain())).await
+    ask(node, Engine::explain).await
 }
 
 async fn pause_rebalancing(node: Node) -> Answer<Explanation> {
-    ask(node, |engine| engine.pause_rebalancing(true).map(|()| engine.explain())).await
+    ask(node, |engine| engine.pause_rebalancing(true).and_then(|()| engine.explain())).await
 }
 
 async fn resume_rebalancing(node: Node) -> Answer<Explanation> {
-    ask(node, |engine| engine.pause_rebalancing(false).map(|()| engine.explain())).await
+    ask(node, |engine| engine.pause_rebalancing(false).and_then(|()| engine.explain())).await
 }
 
 async fn list_stripe_sets(node: Node) -> Answer<Vec<StripeSetStatus>> {

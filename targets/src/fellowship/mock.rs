@@ -81,6 +81,7 @@ fn layout(lun: Lun, lanes: u16) -> Layout {
         homes: (1..=lanes).map(VolumeId).collect(),
         pinned: false,
         limits: Default::default(),
+        moved: 0,
         epoch: 1,
     })
 }
@@ -92,6 +93,7 @@ impl Cluster {
         let chart = Chart {
             nodes: (1..=3).map(|node| (NodeId(node), peer(node))).collect(),
             sites: (1..=3).map(|node| (VolumeId(node), Site { node: NodeId(node), reactor: 0 })).collect(),
+            volume_names: Default::default(),
         };
         let layouts = vec![layout(lun(1, 64 << 20), 1), layout(lun(2, 64 << 20), 3)];
         let world = World { chart, layouts, silent: BTreeSet::new(), epoch: 10, listeners: BTreeMap::new() };

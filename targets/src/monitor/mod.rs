@@ -58,12 +58,13 @@ impl Monitor {
 }
 
 fn page(Watched { engine, history }: &Watched, refreshes: bool) -> Result<String, Error> {
-    let (status, explanation, events) = (engine.recent_status()?, engine.explain(), engine.events());
+    let (status, explanation, events) =
+        (engine.recent_status()?, engine.explain().unwrap_or_default(), engine.events().unwrap_or_default());
     Ok(Page { status, explanation, events, samples: history.samples(), refreshes }.render())
 }
 
 fn metrics(Watched { engine, .. }: &Watched) -> Result<String, Error> {
-    Ok(metrics::render(&engine.recent_status()?, &engine.explain()))
+    Ok(metrics::render(&engine.recent_status()?, &engine.explain().unwrap_or_default()))
 }
 
 async fn answer(

@@ -4,7 +4,6 @@ use std::io;
 use std::time::Instant;
 
 use rustix::process::Signal;
-use spillway_config::{self as config, Backing};
 use spillway_nvme::buffer::{PAGE_BYTES, Pool};
 use spillway_nvme::device::{Command, Device, FenceKind, Fenced, Queue, Remote, Segment};
 
@@ -60,10 +59,7 @@ fn a_namespace_is_reserved_until_it_is_closed_and_through_a_restart_of_its_targe
     let mut far = Node::serving(ONE_LUN);
     let first = remote(&far, "first").open(false).unwrap();
     write(&*first, 1).unwrap();
-    let backing =
-        Backing::NvmeTcp { address: far.nvme_tcp, subsystem: NQN.into(), namespace: 1, host: "nqn.h".into() };
-    let listed = config::Device { backing, max_iops: None, max_bandwidth: None };
-    assert_eq!(spillway_engine::probe_fence(&listed, "second").unwrap(), first.fence());
+    assert_eq!(remote(&far, "second").probe().unwrap(), first.fence());
     assert_eq!(first.fence().kind, FenceKind::Reservation);
     assert_reserved_by(&far, "first");
 

@@ -1,6 +1,7 @@
 //! Tests that drive the `spillway` binary as its users do. They share one binary to save link time.
 
 mod api;
+mod cluster;
 mod commands;
 mod conformance;
 mod crash;

@@ -161,7 +161,8 @@ impl Node {
 
     fn end_window(&mut self) {
         let luns = self.hosts.iter().map(|host| &host.layout);
-        let mut model = self.observer.swap(self.settings.window, Some(self.filters.swap()), luns);
+        let census = crate::heat::Census::take(&self.filters, luns.clone(), |_| true);
+        let mut model = self.observer.swap(self.settings.window, Some(&census), luns);
         for (id, volume) in &mut model.volumes {
             volume.site = Site { device: (id.0.into(), 0), reactor: 0, room_bytes: TIB };
         }

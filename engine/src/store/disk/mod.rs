@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use slab::Slab;
-use spillway_nvme::device::{Command, Completion, QUEUE_DEPTH, Queue, SEGMENTS_MAX, Segment};
+use spillway_nvme::device::{Command, Completion, Fenced, QUEUE_DEPTH, Queue, SEGMENTS_MAX, Segment};
 
 use super::Fault;
 use super::format::BlockAddress;
@@ -77,6 +77,7 @@ struct State {
     completions: Vec<Completion>,
     in_flight: usize,
     traffic: Traffic,
+    has_lost_reservation: bool,
 }
 
 pub struct Disk {
@@ -114,6 +115,7 @@ impl Disk {
             completions: Vec::with_capacity(QUEUE_DEPTH),
             in_flight: 0,
             traffic: Traffic::default(),
+            has_lost_reservation: false,
         };
         Self {
             name: name.to_owned(),
@@ -174,6 +176,11 @@ impl Disk {
 
     pub fn traffic(&self) -> Traffic {
         self.state.borrow().traffic
+    }
+
+    /// Whether any device has refused a command for that reason.
+    pub fn has_lost_reservation(&self) -> bool {
+        self.state.borrow().has_lost_reservation
     }
 
     /// Logs a fault, unless another was logged a moment ago.
@@ -324,6 +331,7 @@ impl Disk {
                 group.failed |=
                     !(tag & CHANGE_TAG != 0 && self.mirror().is_some_and(|mirror| mirror.drop_leg(device)));
                 state.traffic.errors += 1;
+                state.has_lost_reservation |= Fenced::is_cause_of(&error);
                 self.complain(format_args!("a command to device {} failed: {error}", device + 1));
             }
         }

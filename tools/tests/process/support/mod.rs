@@ -1,6 +1,7 @@
 //! What the process-level tests share: a node, the programs that talk to it, and the guest.
 
 mod capture;
+mod cluster;
 mod guest;
 mod load;
 mod node;
@@ -9,6 +10,7 @@ mod program;
 use std::time::{Duration, Instant};
 
 pub use capture::Capture;
+pub use cluster::{Cluster, NAMES, THREE_NODES};
 pub use guest::{Guest, in_private_network};
 pub use load::verifying_load;
 pub use node::{IQN, NQN, Node, ONE_LUN};

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
@@ -89,6 +89,11 @@ impl Node {
         text.rsplit_once(marker).unwrap().1.split_whitespace().map(|word| word.parse().unwrap_or(0)).collect()
     }
 
+    pub fn has_open(&self, file: &Path) -> bool {
+        let descriptors = fs::read_dir(format!("/proc/{}/fd", self.process().id())).unwrap();
+        descriptors.flatten().any(|entry| fs::read_link(entry.path()).is_ok_and(|target| target == file))
+    }
+
     pub fn resident_bytes(&self) -> u64 {
         self.proc_numbers("status", "VmRSS:")[0] << 10
     }
@@ -154,7 +159,7 @@ fn assert_killed(process: Option<Running>) {
 }
 
 /// All of 127.0.0.0/8 is loopback, so no two nodes need compete for a port.
-fn own_address() -> Ipv4Addr {
+pub(super) fn own_address() -> Ipv4Addr {
     static NODES: AtomicU8 = AtomicU8::new(1);
     let [.., high, low] = std::process::id().to_be_bytes();
     Ipv4Addr::new(127, NODES.fetch_add(1, Relaxed), high, low)

@@ -6,22 +6,25 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use super::crew::Pending;
-use super::events::unix_time_ms;
-use super::status::Reading;
-use super::{Control, Driver, EventKind};
+use super::staff::Pending;
+use super::{Machine, Steward};
 use crate::aggregate::Drive;
-use crate::catalog::Edit;
+use crate::catalog::AggregateRecord;
+use crate::control::unix_time_ms;
 use crate::job::VolumeId;
 use crate::status::ScrubStatus;
 use crate::store::{Fault, Legs};
-use crate::{BLOCK_BYTES, Error};
+use crate::volume::{Gate, Reading};
+use crate::{BLOCK_BYTES, Error, EventKind};
 
 /// Damaged ranges that one scrub lists.
 const DAMAGE_MAX: usize = 200;
 
-#[derive(Default)]
 pub struct Upkeep {
+    /// As the catalog has it.
+    pub record: AggregateRecord,
+    /// Rebuilds that were cut short have been taken up again.
+    has_resumed: bool,
     pending: BTreeMap<VolumeId, Pending<Result<Vec<String>, Fault>>>,
     status: Option<ScrubStatus>,
     repaired_before: u64,
@@ -29,13 +32,32 @@ pub struct Upkeep {
     repaired: u64,
 }
 
-impl<D: Driver> Control<D> {
-    fn aggregate_index(&self, name: &str) -> Result<usize, Error> {
+impl Upkeep {
+    pub fn new(record: AggregateRecord) -> Self {
+        Self {
+            record,
+            has_resumed: false,
+            pending: BTreeMap::new(),
+            status: None,
+            repaired_before: 0,
+            repaired: 0,
+        }
+    }
+}
+
+impl<M: Machine> Steward<M> {
+    fn store_record(&mut self, index: usize, record: AggregateRecord) -> Result<(), Error> {
+        record.store(&*self.records, &self.aggregates[index].label.name)?;
+        self.upkeep[index].record = record;
+        Ok(())
+    }
+
+    pub(super) fn aggregate_index(&self, name: &str) -> Result<usize, Error> {
         let names = self.aggregates.iter().map(|aggregate| aggregate.label.name.as_str());
         names.clone().position(|own| own == name).ok_or_else(|| Error::not_found("aggregate", name, names))
     }
 
-    fn volumes_of(&self, aggregate: usize) -> BTreeSet<VolumeId> {
+    pub(super) fn volumes_of(&self, aggregate: usize) -> BTreeSet<VolumeId> {
         self.aggregates[aggregate].label.volumes.iter().map(|volume| volume.id).collect()
     }
 
@@ -50,11 +72,11 @@ impl<D: Driver> Control<D> {
 
     /// A scrub that is under way runs to its end first, unreported.
     fn begin_scrub(&mut self, index: usize, what: &str) -> Result<(), Error> {
-        let (volumes, readings) = (self.volumes_of(index), self.crew.readings()?);
+        let (volumes, readings) = (self.volumes_of(index), self.staff.readings()?);
         let sum = |figure: fn(&Reading) -> u64| volumes.iter().map(|id| figure(&readings[id])).sum::<u64>();
         let scrub = |&id: &VolumeId| {
             let alarm = self.alarm.clone();
-            let work = self.crew.on_volume(id, async move |volume| {
+            let work = self.staff.on_volume(id, async move |volume| {
                 let result = volume.scrub().await;
                 // The answer is sent before the task that rings gets its turn.
                 volume.scheduler.spawn(async move { alarm() });
@@ -69,7 +91,8 @@ impl<D: Driver> Control<D> {
         };
         let (pending, repaired_before) =
             (volumes.iter().map(scrub).collect(), sum(|reading| reading.repaired));
-        self.upkeep[index] = Upkeep { pending, status: Some(status), repaired_before, ..self.upkeep[index] };
+        let upkeep = &mut self.upkeep[index];
+        (upkeep.pending, upkeep.status, upkeep.repaired_before) = (pending, Some(status), repaired_before);
         self.events.record(
             EventKind::Aggregate,
             format!("began a {what} of aggregate {:?}", self.aggregates[index].label.name),
@@ -94,7 +117,7 @@ impl<D: Driver> Control<D> {
     }
 
     /// The device that `replace` would take out, by its path or its number from 1.
-    pub fn find_leg(&self, aggregate: &str, device: &str) -> Result<(usize, usize), Error> {
+    fn find_leg(&self, aggregate: &str, device: &str) -> Result<(usize, usize), Error> {
         let index = self.aggregate_index(aggregate)?;
         if !self.aggregates[index].is_mirror() {
             return Err(Error::Conflict(format!(
@@ -112,13 +135,17 @@ impl<D: Driver> Control<D> {
         ))
     }
 
-    /// Opens `path` to take a leg's place. `None` if that is the device that is there now.
-    pub fn open_replacement(
-        &self,
-        (index, leg): (usize, usize),
-        path: PathBuf,
-    ) -> Result<Option<Drive>, Error> {
-        self.aggregates[index].open_replacement(leg, path)
+    /// `old` is a device's path, or its number from 1. `new` may be the same device.
+    pub(super) fn replace_device(
+        &mut self,
+        aggregate: &str,
+        old: &str,
+        new: PathBuf,
+        force: bool,
+    ) -> Result<(), Error> {
+        let (index, leg) = self.find_leg(aggregate, old)?;
+        let drive = self.aggregates[index].open_replacement(leg, new)?;
+        self.replace((index, leg), drive, force)
     }
 
     /// Takes a leg out, and rebuilds `new` in its place, or else the same device.
@@ -128,7 +155,7 @@ impl<D: Driver> Control<D> {
         new: Option<Drive>,
         force: bool,
     ) -> Result<(), Error> {
-        let (volumes, readings) = (self.volumes_of(index), self.crew.readings()?);
+        let (volumes, readings) = (self.volumes_of(index), self.staff.readings()?);
         let (name, old) =
             (self.aggregates[index].label.name.clone(), self.aggregates[index].drives[leg].name.clone());
         let last_copy = || {
@@ -142,15 +169,15 @@ impl<D: Driver> Control<D> {
         self.aggregates[index].check_replacement(leg, new.as_ref(), force)?;
         for &id in &volumes {
             let detached = self
-                .crew
-                .wait(self.crew.on_volume(id, async move |volume| volume.store.detach_leg(leg).await))?;
-            if !detached.map_err(|fault| self.crew.volume_error(id, format!("is failing: {fault}")))? {
+                .staff
+                .wait(self.staff.on_volume(id, async move |volume| volume.store.detach_leg(leg).await))?;
+            if !detached.map_err(|fault| self.volume_error(id, format!("is failing: {fault}")))? {
                 return Err(last_copy());
             }
         }
         self.aggregates[index].replace(leg, new, &mut self.random)?;
         let new = self.aggregates[index].drives[leg].name.clone();
-        let mut record = self.catalog.aggregates[&name].clone();
+        let mut record = self.upkeep[index].record.clone();
         let listed = record
             .replaced
             .iter()
@@ -159,7 +186,7 @@ impl<D: Driver> Control<D> {
         record.replaced.insert(listed, new.clone());
         record.replaced.retain(|listed, path| listed != path);
         record.devices.clone_from(&self.aggregates[index].label.devices);
-        self.catalog.commit(vec![Edit::Aggregate(name.clone(), record)])?;
+        self.store_record(index, record)?;
         self.events.record(
             EventKind::Aggregate,
             format!("device {new:?} takes the place of {old:?} in aggregate {name:?}"),
@@ -168,27 +195,21 @@ impl<D: Driver> Control<D> {
     }
 
     /// Rebuilds each leg that is attached but has missed writes: a new one, or one that a crash cut short.
-    pub(super) fn resume_rebuilds(&mut self) -> Result<(), Error> {
-        let readings = self.crew.readings()?;
-        for index in 0..self.aggregates.len() {
-            self.record_stale_legs(index)?;
-            let present = self.aggregates[index].present_legs();
-            let stale =
-                self.volumes_of(index).into_iter().map(|id| (id, present.without(readings[&id].whole)));
-            let stale: Vec<_> = stale.filter(|(_, legs)| !legs.is_empty()).collect();
-            if !stale.is_empty()
-                && let Err(error) = self.renew(index, &stale).and_then(|()| self.rebuild(index, stale))
-            {
-                self.events.record(EventKind::Aggregate, format!("a rebuild could not begin: {error}"));
-            }
+    fn resume_rebuilds(&mut self, index: usize, readings: &BTreeMap<VolumeId, Reading>) {
+        let present = self.aggregates[index].present_legs();
+        let stale = self.volumes_of(index).into_iter().map(|id| (id, present.without(readings[&id].whole)));
+        let stale: Vec<_> = stale.filter(|(_, legs)| !legs.is_empty()).collect();
+        if !stale.is_empty()
+            && let Err(error) = self.renew(index, &stale).and_then(|()| self.rebuild(index, stale))
+        {
+            self.events.record(EventKind::Aggregate, format!("a rebuild could not begin: {error}"));
         }
-        Ok(())
     }
 
     fn renew(&mut self, index: usize, stale: &[(VolumeId, Legs)]) -> Result<(), Error> {
         for leg in stale.iter().map(|&(_, legs)| legs).fold(Legs::default(), Legs::with).iter() {
             self.aggregates[index].renew_identity(leg, &mut self.random)?;
-            self.record_stale_legs(index)?;
+            self.record_stale_legs(index, &self.staff.readings()?)?;
         }
         Ok(())
     }
@@ -196,23 +217,31 @@ impl<D: Driver> Control<D> {
     fn rebuild(&mut self, index: usize, stale: Vec<(VolumeId, Legs)>) -> Result<(), Error> {
         for (id, leg) in stale.into_iter().flat_map(|(id, legs)| legs.iter().map(move |leg| (id, leg))) {
             let device = self.aggregates[index].drives[leg].capped.clone();
-            self.on_each(&[id].into(), |id| {
-                let device = device.clone();
-                self.crew.on_volume(id, async move |volume| {
-                    volume.store.attach_leg(leg, device.queue().map_err(|_| Fault::Device)?).await
-                })
-            })?;
+            let attached = self.staff.on_volume(id, async move |volume| {
+                volume.store.attach_leg(leg, device.queue().map_err(|_| Fault::Device)?).await
+            });
+            self.staff
+                .wait(attached)?
+                .map_err(|fault| self.volume_error(id, format!("is failing: {fault}")))?;
         }
         self.begin_scrub(index, "rebuild")
     }
 
-    pub(super) fn tend_aggregates(&mut self, readings: &BTreeMap<VolumeId, Reading>) -> Result<(), Error> {
+    /// Does what has come due. It is called about once a second, and after an alarm.
+    pub fn tend(&mut self) -> Result<(), Error> {
+        let readings = &self.staff.readings()?;
         for index in 0..self.aggregates.len() {
+            if self.volumes_of(index).iter().any(|id| readings[id].gate != Gate::Open) {
+                continue;
+            }
+            self.record_stale_legs(index, readings)?;
+            if !std::mem::replace(&mut self.upkeep[index].has_resumed, true) {
+                self.resume_rebuilds(index, readings);
+            }
             self.report_repairs(index, readings)?;
             self.collect_scrubs(index)?;
-            self.record_stale_legs(index)?;
             let name = &self.aggregates[index].label.name;
-            let age_ms = unix_time_ms().saturating_sub(self.catalog.aggregates[name].scrubbed_unix_ms);
+            let age_ms = unix_time_ms().saturating_sub(self.upkeep[index].record.scrubbed_unix_ms);
             if self.config.scrub.interval.is_some_and(|interval| u128::from(age_ms) >= interval.as_millis()) {
                 self.scrub(&name.clone())?;
             }
@@ -233,7 +262,7 @@ impl<D: Driver> Control<D> {
         );
         // Whatever damaged the blocks may have reached a label or a record of the legs too.
         for id in self.volumes_of(index) {
-            drop(self.crew.on_volume(id, async |volume| volume.store.disk().rewrite_legs().await));
+            drop(self.staff.on_volume(id, async |volume| volume.store.disk().rewrite_legs().await));
         }
         self.aggregates[index].rewrite_label()
     }
@@ -245,14 +274,16 @@ impl<D: Driver> Control<D> {
             return Ok(());
         };
         pending.retain(|&id, pending| {
-            let cut_short =
-                |fault| vec![format!("volume {:?} was not finished: {fault}", self.crew.volume_name(id))];
+            let label = self.aggregates[index].label.volumes.iter().filter(|label| label.id == id);
+            let cut_short = |fault| {
+                label.map(|label| format!("volume {:?} was not finished: {fault}", label.name)).collect()
+            };
             pending.ready().map(|result| status.problems.extend(result.unwrap_or_else(cut_short))).is_none()
         });
         if !pending.is_empty() {
             return Ok(());
         }
-        let readings = self.crew.readings()?;
+        let readings = self.staff.readings()?;
         let mut status =
             ScrubStatus { running: false, ..self.scrub_status(index, &readings).unwrap_or_default() };
         let (name, count) = (self.aggregates[index].label.name.clone(), status.problems.len());
@@ -270,32 +301,35 @@ impl<D: Driver> Control<D> {
         );
         self.events.record(EventKind::Aggregate, message);
         self.upkeep[index].status = Some(status);
-        let mut record = self.catalog.aggregates[&name].clone();
+        let mut record = self.upkeep[index].record.clone();
         record.scrubbed_unix_ms = unix_time_ms();
-        self.catalog.commit(vec![Edit::Aggregate(name, record)])?;
-        self.record_stale_legs(index)?;
+        self.store_record(index, record)?;
+        self.record_stale_legs(index, &readings)?;
         self.aggregates[index].rewrite_label()
     }
 
-    fn record_stale_legs(&mut self, index: usize) -> Result<(), Error> {
+    fn record_stale_legs(
+        &mut self,
+        index: usize,
+        readings: &BTreeMap<VolumeId, Reading>,
+    ) -> Result<(), Error> {
         let aggregate = &self.aggregates[index];
         if !aggregate.is_mirror() {
             return Ok(());
         }
         let (name, all) = (aggregate.label.name.clone(), (0..aggregate.drives.len()).collect::<Legs>());
-        let mut record = self.catalog.aggregates[&name].clone();
-        let readings = self.crew.readings()?;
+        let mut record = self.upkeep[index].record.clone();
         let stale = self.volumes_of(index).into_iter().map(|id| (id, all.without(readings[&id].whole)));
         let before =
             std::mem::replace(&mut record.stale, stale.filter(|(_, legs)| !legs.is_empty()).collect());
         record.devices.clone_from(&aggregate.label.devices);
-        if record == self.catalog.aggregates[&name] {
+        if record == self.upkeep[index].record {
             return Ok(());
         }
         let [before, now] =
             [&before, &record.stale].map(|stale| stale.values().copied().fold(Legs::default(), Legs::with));
-        self.catalog.commit(vec![Edit::Aggregate(name.clone(), record)])?;
-        for (leg, drive) in aggregate.drives.iter().enumerate() {
+        self.store_record(index, record)?;
+        for (leg, drive) in self.aggregates[index].drives.iter().enumerate() {
             let cause = drive.absent.as_deref().unwrap_or("has missed writes");
             let message = match (before.contains(leg), now.contains(leg)) {
                 (false, true) => format!(

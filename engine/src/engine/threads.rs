@@ -1,0 +1,108 @@
+//! The threads of a running node: its reactors, and the one that tends it.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::thread::{self, JoinHandle, Thread};
+use std::time::Duration;
+
+use spillway_config::{Config, Poll};
+
+use crate::reactor::placement::Cpu;
+use crate::reactor::{self, Door, Links};
+use crate::steward::{Staff, Threads};
+use crate::task::Alarm;
+use crate::{Error, lock};
+
+const TEND_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Stops the threads when dropped.
+#[derive(Default)]
+pub struct Reactors(Mutex<Vec<(Arc<Door>, JoinHandle<()>)>>);
+
+impl Reactors {
+    pub fn start(config: &Config, cpus: &[Cpu]) -> Result<(Self, Staff<Threads>), Error> {
+        let (reactors, mut doors) = (Self::default(), Vec::new());
+        for (links, &cpu) in
+            Links::mesh(cpus.len()).map_err(Error::system("join the reactors"))?.into_iter().zip(cpus)
+        {
+            let door = links.door.clone();
+            let thread = reactor::thread::spawn(links, cpu.id, config.poll == Poll::Adaptive);
+            lock(&reactors.0).push((door.clone(), thread.map_err(Error::system("start a reactor"))?));
+            doors.push((door, cpu));
+        }
+        Ok((reactors, Staff { waiter: Threads, reactors: doors.into(), volumes: Default::default() }))
+    }
+
+    pub fn stop(&self) {
+        for (door, thread) in lock(&self.0).drain(..) {
+            while !thread.is_finished() && door.post(Box::new(|reactor| reactor.stopping = true)).is_err() {
+                thread::yield_now();
+            }
+            // A reactor that panicked has said so.
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Drop for Reactors {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// The thread that does a node's rounds: once a second, and at once when it is woken.
+#[derive(Default)]
+pub struct Tender {
+    thread: OnceLock<Thread>,
+    handle: Mutex<Option<JoinHandle<()>>>,
+    stopping: AtomicBool,
+    /// A volume has news for the leader.
+    has_news: AtomicBool,
+}
+
+impl Tender {
+    pub fn alarm(self: &Arc<Self>, is_news: bool) -> Alarm {
+        let tender = self.clone();
+        Arc::new(move || {
+            tender.has_news.fetch_or(is_news, Relaxed);
+            tender.wake();
+        })
+    }
+
+    pub fn wake(&self) {
+        self.thread.get().iter().for_each(|thread| thread.unpark());
+    }
+
+    /// `round` is told whether there is news. An error that stands is logged once.
+    pub fn start(
+        self: &Arc<Self>,
+        mut round: impl FnMut(bool) -> Result<(), Error> + Send + 'static,
+    ) -> Result<(), Error> {
+        let tender = self.clone();
+        let run = move || {
+            tender.thread.get_or_init(thread::current);
+            let mut last_error = None;
+            while !tender.stopping.load(Relaxed) {
+                let error = round(tender.has_news.swap(false, Relaxed)).err().map(|error| error.to_string());
+                if let Some(error) = error.as_ref().filter(|_| error != last_error) {
+                    tracing::warn!("{error}");
+                }
+                last_error = error;
+                thread::park_timeout(TEND_INTERVAL);
+            }
+        };
+        let handle = thread::Builder::new().name("control".into()).spawn(run);
+        *lock(&self.handle) = Some(handle.map_err(Error::system("start a thread"))?);
+        Ok(())
+    }
+
+    /// Returns false if it was stopped already.
+    pub fn stop(&self) -> bool {
+        let was_stopped = self.stopping.swap(true, Relaxed);
+        if let Some(handle) = lock(&self.handle).take() {
+            handle.thread().unpark();
+            let _ = handle.join();
+        }
+        !was_stopped
+    }
+}

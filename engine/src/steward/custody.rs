@@ -1,0 +1,341 @@
+//! Opening aggregates and closing them again: devices and labels first, then the volumes.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use spillway_config::{self as config, Config, format_size};
+use spillway_nvme::device::{FenceKind, OpenError};
+use uuid::Uuid;
+
+use super::order::{Basis, Opening, Reach};
+use super::upkeep::Upkeep;
+use super::{Machine, PATIENCE, Steward};
+use crate::aggregate::{Access, Aggregate, Context, SLAB_BYTES, VolumeLabel, devices_in_use, open_drives};
+use crate::catalog::{AggregateRecord, Catalog};
+use crate::control::unix_time_ms;
+use crate::job::VolumeId;
+use crate::reactor::Reactor;
+use crate::reactor::placement::{self, Cpu};
+use crate::volume::{Blueprint, Gate, Member};
+use crate::{Error, EventKind, store};
+
+/// 256 MiB of writes: about a quarter of a second to verify at a restart.
+const POINT_BLOCKS: u64 = 1 << 16;
+const CACHE_MIN_BYTES: u64 = 1 << 20;
+/// How long jobs in progress get to end, before a relocation is called off.
+const DRAIN_MAX: Duration = Duration::from_secs(5);
+
+/// For one of `volumes` volumes of a node, as yet for reading alone.
+pub(super) fn store_settings(config: &Config, volumes: usize) -> store::Settings {
+    let cache_bytes = (config.cache_bytes / volumes.max(1) as u64).max(CACHE_MIN_BYTES) as usize;
+    store::Settings {
+        cache_bytes,
+        point_blocks: POINT_BLOCKS,
+        seed: 0,
+        writable: false,
+        stale: Default::default(),
+    }
+}
+
+/// Of a volume that has the node to itself, and is only read.
+pub fn blueprint(
+    config: &Config,
+    aggregate: &Aggregate,
+    volume: &VolumeLabel,
+    known: Option<&AggregateRecord>,
+) -> Blueprint {
+    let stale =
+        known.and_then(|known| known.stale.get(&volume.id).copied()).unwrap_or_default().with(aggregate.cut);
+    let is_reserved =
+        aggregate.drives.iter().any(|drive| drive.device.fence().kind == FenceKind::Reservation);
+    Blueprint {
+        id: volume.id,
+        name: volume.name.clone(),
+        uuid: volume.uuid.into_bytes(),
+        mirrored: aggregate.is_mirror(),
+        geometry: volume.geometry(),
+        store: store::Settings { stale, ..store_settings(config, 1) },
+        space_poll: config.space.poll,
+        may_be_fenced: is_reserved && config.cluster.is_some(),
+    }
+}
+
+/// The NUMA node of each volume's first device.
+fn neighbourhoods(aggregate: &Aggregate) -> impl Iterator<Item = Option<u32>> {
+    aggregate.label.volumes.iter().map(|volume| aggregate.drives[volume.runs[0].device].device.numa_node())
+}
+
+/// All the aggregates of a node on its own, found in order and not yet written to.
+pub struct Plan {
+    /// Of each reactor.
+    pub cpus: Vec<Cpu>,
+    pub aggregates: Vec<Aggregate>,
+}
+
+impl Plan {
+    pub fn make(
+        config: &Config,
+        catalog: &Catalog,
+        machine: &impl Machine,
+        allowed: &[Cpu],
+        force: bool,
+        random: &mut fastrand::Rng,
+    ) -> Result<Self, Error> {
+        let access = Access { node: &config.node, create: true, seize: false, wait: true };
+        let known = |wanted: &config::Aggregate| catalog.aggregates.get(&wanted.name);
+        let open = |wanted| open_drives(wanted, known(wanted), |device| machine.open(device, access));
+        let drives: Vec<_> = config.aggregates.iter().map(open).collect::<Result<_, _>>()?;
+        let mut aggregates = Vec::new();
+        for (wanted, drives) in config.aggregates.iter().zip(drives) {
+            let context = Context { config, catalog: catalog.head.uuid, known: known(wanted), force };
+            aggregates.push(Aggregate::plan(wanted, drives, &context, random)?);
+        }
+        let labelled =
+            aggregates.iter().flat_map(|aggregate| &aggregate.label.volumes).map(|volume| volume.id);
+        let mut spare_ids =
+            (labelled.map(|id| id.0).max().unwrap_or(0).max(catalog.last_volume().0) + 1..).map(VolumeId);
+        for (wanted, aggregate) in config.aggregates.iter().zip(&mut aggregates) {
+            aggregate.plan_volumes(&wanted.volumes, known(wanted), &mut spare_ids, random)?;
+        }
+        let near: Vec<_> = aggregates.iter().flat_map(neighbourhoods).collect();
+        let cpus = placement::reactor_cpus(config.cores.as_deref(), allowed, &near)?;
+        let (mut names, mut present) = (BTreeSet::new(), BTreeSet::new());
+        for volume in aggregates.iter().flat_map(|aggregate| &aggregate.label.volumes) {
+            present.insert(volume.id);
+            if !names.insert(&volume.name) {
+                let problem = "exists in another aggregate already; give the new one another name".to_owned();
+                return Err(Error::Volume { volume: volume.name.clone(), problem });
+            }
+        }
+        check_volumes_present(catalog, &present)?;
+        Ok(Self { cpus, aggregates })
+    }
+}
+
+fn check_volumes_present(catalog: &Catalog, volumes: &BTreeSet<VolumeId>) -> Result<(), Error> {
+    let needed =
+        catalog.layouts().flat_map(|layout| layout.volumes().into_iter().map(move |id| (id, layout)));
+    let Some((id, layout)) = needed.into_iter().find(|(id, _)| !volumes.contains(id)) else { return Ok(()) };
+    let mut recorded = catalog
+        .aggregates
+        .iter()
+        .flat_map(|(aggregate, record)| record.volumes.iter().map(move |volume| (aggregate, volume)));
+    let (aggregate, (volume, _)) = recorded.find(|&(_, (_, &known))| known == id).ok_or_else(|| {
+        Error::Catalog(format!(
+            "puts LUN {:?} on an unknown volume; move it away and run `spillway recover`",
+            layout.lun().name
+        ))
+    })?;
+    let problem = format!(
+        "holds {} on its volume {volume:?}; keep both in the configuration until that is moved or deleted",
+        layout.description
+    );
+    Err(Error::Aggregate { aggregate: aggregate.clone(), problem })
+}
+
+impl<M: Machine> Steward<M> {
+    fn wanted(&self, name: &str) -> Result<config::Aggregate, Error> {
+        self.config.aggregates.iter().find(|wanted| wanted.name == name).cloned().ok_or_else(|| {
+            let node = &self.config.node;
+            Error::Conflict(format!(
+                "node {node:?} does not list aggregate {name:?}; add it to that node's configuration"
+            ))
+        })
+    }
+
+    pub(super) fn inspect(&self, name: &str) -> Result<Vec<Reach>, Error> {
+        let (wanted, known) = (self.wanted(name)?, AggregateRecord::load(&*self.records, name)?);
+        let uuid = known.as_ref().map(|known| known.uuid).unwrap_or_default();
+        let reach = |device: config::Device| {
+            let fence = self.staff.waiter.inspect(&device, &self.config.node, uuid);
+            fence.map(|fence| fence.scope).map_err(|error| error.to_string())
+        };
+        Ok(devices_in_use(&wanted, known.as_ref()).map(reach).collect())
+    }
+
+    /// Opens an aggregate of a cluster. Its volumes serve nobody until the leader has reconciled them.
+    pub(super) fn open(&mut self, opening: &Opening) -> Result<(), Error> {
+        if self.aggregate_index(&opening.aggregate).is_ok() {
+            return Ok(());
+        }
+        let opened = self.plan(opening).and_then(|aggregate| self.install(aggregate));
+        // That is the administrator's to mend, where a device that is in use is the cluster's.
+        let is_refused = |error: &&Error| match error {
+            Error::Open(error) => !error.is_in_use(),
+            error => !matches!(error, Error::Unavailable(_)),
+        };
+        if let Some(error) =
+            opened.as_ref().err().filter(|_| opening.basis == Basis::Owner).filter(is_refused)
+        {
+            self.refusal.get_or_insert_with(|| error.to_string());
+        }
+        opened
+    }
+
+    fn plan(
+        &mut self,
+        Opening { aggregate: name, catalog, spare_ids, basis, scopes }: &Opening,
+    ) -> Result<Aggregate, Error> {
+        let (wanted, known) = (self.wanted(name)?, AggregateRecord::load(&*self.records, name)?);
+        let (node, machine) = (&self.config.node, &self.staff.waiter);
+        let access =
+            Access { node, create: *basis == Basis::Owner, seize: false, wait: *basis != Basis::Takeover };
+        let is_the_owners = |device: &config::Device| {
+            machine.inspect(device, node, Uuid::nil()).is_ok_and(|fence| scopes.contains(&fence.scope))
+        };
+        let drives = open_drives(&wanted, known.as_ref(), |device| match machine.open(device, access) {
+            Err(Error::Open(OpenError::Reserved { .. })) if is_the_owners(device) => {
+                machine.open(device, Access { seize: true, ..access })
+            }
+            opened => opened,
+        })?;
+        let refuse = |problem: String| Error::Aggregate { aggregate: name.clone(), problem };
+        if *basis == Basis::Takeover
+            && !scopes.is_subset(&drives.iter().map(|drive| drive.device.fence().scope).collect())
+        {
+            return Err(refuse(format!("has a device that node {node:?} could not fence")));
+        }
+        let force = self.force && *basis == Basis::Owner;
+        let context = Context { config: &self.config, catalog: *catalog, known: known.as_ref(), force };
+        let mut aggregate = Aggregate::plan(&wanted, drives, &context, &mut self.random)?;
+        if *basis == Basis::Handover && aggregate.former_owner != *node {
+            return Err(refuse(format!(
+                "has a label on node {node:?} that was not handed over, so the devices there are copies; correct their paths"
+            )));
+        }
+        // Volumes are added and grown by the configuration of the node that an aggregate starts on.
+        if *basis == Basis::Owner {
+            let mut spare_ids = spare_ids.iter().copied();
+            aggregate.plan_volumes(&wanted.volumes, known.as_ref(), &mut spare_ids, &mut self.random)?;
+        }
+        Ok(aggregate)
+    }
+
+    pub fn install_all(&mut self, plan: Plan, catalog: &mut Catalog) -> Result<(), Error> {
+        // Labels name the catalog, so that must be there first.
+        if catalog.head.revision == 0 {
+            catalog.commit(Vec::new())?;
+        }
+        for aggregate in plan.aggregates {
+            let name = aggregate.label.name.clone();
+            self.install(aggregate)?;
+            catalog.reload_aggregate(&name)?;
+        }
+        Ok(())
+    }
+
+    /// Formats what is new, records the aggregate, and reads its volumes back.
+    fn install(&mut self, mut aggregate: Aggregate) -> Result<(), Error> {
+        aggregate.apply(&mut self.random)?;
+        let known = AggregateRecord::load(&*self.records, &aggregate.label.name)?;
+        let record = aggregate.record(known.as_ref(), unix_time_ms());
+        if known.as_ref() != Some(&record) {
+            record.store(&*self.records, &aggregate.label.name)?;
+        }
+        self.aggregates.push(aggregate);
+        self.upkeep.push(Upkeep::new(record));
+        let index = self.aggregates.len() - 1;
+        self.recover_volumes(index).or_else(|error| self.forget(index).and(Err(error)))
+    }
+
+    fn recover_volumes(&mut self, index: usize) -> Result<(), Error> {
+        let aggregate = &self.aggregates[index];
+        let cpus: Vec<Cpu> = self.staff.reactors.iter().map(|&(_, cpu)| cpu).collect();
+        for (volume, near) in aggregate.label.volumes.iter().zip(neighbourhoods(aggregate)) {
+            let mut blueprint = blueprint(&self.config, aggregate, volume, Some(&self.upkeep[index].record));
+            let (seed, stale) = (self.random.u64(..), blueprint.store.stale);
+            blueprint.store = store::Settings { seed, stale, writable: true, ..self.store };
+            let mut load = vec![0; cpus.len()];
+            self.staff.volumes.values().for_each(|&reactor| load[reactor] += 1);
+            let (reactor, queues) = (placement::choose(&cpus, &load, near), aggregate.queues(true));
+            self.staff.volumes.insert(volume.id, reactor);
+            let add = move |reactor: &mut Reactor| {
+                Member::new(blueprint, queues()?, reactor.router.now).map(|member| reactor.add(member))
+            };
+            let added = self.staff.wait(self.staff.on_reactor(reactor, add))?;
+            added.map_err(|cause| self.volume_error(volume.id, format!("cannot be started: {cause}")))?;
+        }
+        let volumes = self.volumes_of(index);
+        for (id, opened) in self.staff.on_volumes(volumes, PATIENCE, async |volume| volume.recover().await)? {
+            opened.map_err(|error| self.volume_error(id, format!("cannot be opened: {error}")))?;
+            self.report_activity(id);
+        }
+        Ok(())
+    }
+
+    /// Lets the jobs in progress end, and turns the others away. With a successor, all is durable first.
+    pub(super) fn release(&mut self, name: &str, successor: Option<String>) -> Result<(), Error> {
+        let Ok(index) = self.aggregate_index(name) else { return Ok(()) };
+        let (volumes, is_handover) = (self.volumes_of(index), successor.is_some());
+        // A host's job on one volume may need another, so none closes to volumes before all are rid of hosts.
+        let narrow = |gate| {
+            self.staff.on_volumes(volumes.clone(), DRAIN_MAX, async move |volume| volume.narrow(gate).await)
+        };
+        narrow(Gate::Ajar).and_then(|_| narrow(Gate::Closed)).map_err(|_| Error::Aggregate {
+            aggregate: name.to_owned(),
+            problem: format!(
+                "has requests that did not end within {DRAIN_MAX:?}; `spillway status` shows what is stuck"
+            ),
+        })?;
+        for (id, flushed) in self.staff.on_volumes(volumes, PATIENCE, async move |volume| {
+            if is_handover { volume.store.flush().await } else { Ok(()) }
+        })? {
+            flushed.map_err(|fault| self.volume_error(id, format!("could not be flushed: {fault}")))?;
+        }
+        let mut aggregate = self.forget(index)?;
+        successor.map_or(Ok(()), |successor| aggregate.hand_over(successor))
+    }
+
+    /// Takes an aggregate's volumes off the reactors. Its devices are free once it is dropped.
+    fn forget(&mut self, index: usize) -> Result<Aggregate, Error> {
+        let volumes = self.volumes_of(index);
+        self.staff.volumes.retain(|id, _| !volumes.contains(id));
+        self.upkeep.remove(index);
+        let aggregate = self.aggregates.remove(index);
+        self.staff.on_reactors(move |reactor| volumes.into_iter().for_each(|id| reactor.remove(id)))?;
+        Ok(aggregate)
+    }
+
+    /// Makes everything durable, and frees the devices.
+    pub fn stop(&mut self) -> Result<(), Error> {
+        self.is_stopped = true;
+        let settle = async |volume: std::rc::Rc<crate::volume::Volume>| match volume.gate() {
+            Gate::Unready | Gate::Closed => Ok(()),
+            _ => volume.store.settle().await,
+        };
+        let mut stored = self
+            .staff
+            .on_volumes(self.staff.volumes.keys().copied(), PATIENCE, settle)?
+            .into_iter()
+            .try_for_each(|(id, result)| {
+                result.map_err(|fault| self.volume_error(id, format!("could not be flushed: {fault}")))
+            });
+        // Other nodes' hosts may have gone on writing.
+        let names = self.aggregates.iter().map(|aggregate| aggregate.label.name.clone());
+        for name in names.filter(|_| self.config.cluster.is_some()).collect::<Vec<_>>() {
+            stored = stored.and(self.release(&name, Some(self.config.node.clone())));
+        }
+        stored
+    }
+
+    pub(super) fn grow_volume(&mut self, id: VolumeId, size_bytes: u64) -> Result<(), Error> {
+        let name = self.volume_name(id);
+        let holds = |aggregate: &Aggregate| aggregate.label.volumes.iter().position(|volume| volume.id == id);
+        let found = self.aggregates.iter_mut().find_map(|aggregate| Some((holds(aggregate)?, aggregate)));
+        let (index, aggregate) =
+            found.ok_or_else(|| Error::Unavailable("the volume has just gone offline".into()))?;
+        let before = aggregate.label.volumes[index].slabs() * SLAB_BYTES;
+        if size_bytes < before {
+            return Err(Error::Conflict(format!(
+                "volume {name:?} has {} of its aggregate and cannot shrink; give a larger size",
+                format_size(before)
+            )));
+        }
+        aggregate.grow(&name, size_bytes)?;
+        let label = &aggregate.label.volumes[index];
+        let (geometry, size) = (label.geometry(), format_size(label.slabs() * SLAB_BYTES));
+        self.staff.wait(self.staff.on_volume(id, async move |volume| volume.store.grow(geometry)))?;
+        self.events.record(EventKind::Volume, format!("volume {name:?} has grown to {size}"));
+        Ok(())
+    }
+}

@@ -1,0 +1,109 @@
+//! `spillway aggregate relocate`, `node` and `cluster`, and the nodes as `status` shows them.
+
+use clap::Subcommand;
+use spillway_config::parse_name;
+use spillway_engine::RelocationSpec;
+use spillway_engine::status::{Check, ClusterStatus, PeerStatus, Relocation};
+use spillway_targets::api::Client;
+use spillway_targets::monitor::word;
+use spillway_targets::node::StateLock;
+
+use crate::Outcome;
+use crate::locate::Location;
+use crate::output::{Output, Reported, table};
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Relocate all of a node's aggregates to others, and give it none until it is resumed
+    Drain {
+        /// The node's name
+        #[arg(value_parser = parse_name)]
+        name: String,
+    },
+    /// Let a drained node have aggregates again, and bring back those that it is the `owner` of
+    Resume {
+        /// The node's name
+        #[arg(value_parser = parse_name)]
+        name: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ClusterCommand {
+    /// Make a stopped node's own catalog that of the new cluster which its configuration names
+    Import,
+}
+
+impl NodeCommand {
+    pub fn run(self, client: &Client, output: Output) -> Outcome {
+        let (path, end) = match self {
+            Self::Drain { name } => {
+                (format!("{name}/drain"), format!("node {name} owns nothing, and can be stopped"))
+            }
+            Self::Resume { name } => {
+                (format!("{name}/resume"), format!("node {name} takes aggregates again"))
+            }
+        };
+        output.print(&client.post(&format!("/v1/nodes/{path}"), &())?, |done: &Vec<Relocation>| {
+            done.iter().map(summary).chain([end]).collect::<Vec<_>>().join("\n")
+        })
+    }
+}
+
+impl ClusterCommand {
+    pub fn run(self, location: &Location, output: Output) -> Outcome {
+        let config = location.last_served()?;
+        let _stopped = StateLock::existing(&config.state_dir)?;
+        output.print(&spillway_engine::import(&config)?, |report| {
+            format!(
+                "cluster {} now has this node's catalog: {} aggregates, {} LUNs and {} snapshots. Start this node first",
+                report.cluster,
+                report.aggregates.len(),
+                report.luns.len(),
+                report.snapshots
+            )
+        })
+    }
+}
+
+fn summary(Relocation { aggregate, from, to, pause_us, .. }: &Relocation) -> String {
+    match pause_us {
+        Some(pause_us) => format!(
+            "relocated aggregate {aggregate} from {from} to {to}; requests waited {} ms",
+            pause_us / 1000
+        ),
+        None => format!("aggregate {aggregate} is on node {to} already"),
+    }
+}
+
+pub fn relocate(client: &Client, output: Output, name: &str, spec: &RelocationSpec) -> Outcome {
+    let relocation: Relocation = client.post(&format!("/v1/aggregates/{name}/relocate"), spec)?;
+    let row = |check: &Check| {
+        [check.node.clone(), check.name.clone(), check.problem.clone().unwrap_or_else(|| "ok".into())]
+    };
+    output.print(&relocation, |relocation| match spec.dry_run && !relocation.checks.is_empty() {
+        true => table(["NODE", "CHECK", "RESULT"], relocation.checks.iter().map(row)),
+        false => summary(relocation),
+    })?;
+    if relocation.checks.iter().all(|check| check.problem.is_none()) {
+        return Ok(());
+    }
+    Err(Reported(format!("aggregate {name:?} could not go to node {:?}; mend what the checks name", spec.to))
+        .into())
+}
+
+pub fn describe(ClusterStatus { leader, problem, nodes }: &ClusterStatus) -> String {
+    let row = |node: &PeerStatus| {
+        let roles = [(leader.as_ref() == Some(&node.name), ", leader"), (node.drained, ", drained")];
+        let state =
+            word(node.state) + &String::from_iter(roles.iter().filter(|role| role.0).map(|role| role.1));
+        let count = |count: Option<u64>| count.map_or("-".into(), |count| count.to_string());
+        let (local, forwarded) = node.requests.map(|requests| (requests.local, requests.forwarded)).unzip();
+        [node.name.clone(), state, node.address.clone(), count(local), count(forwarded)]
+    };
+    let mut lines = vec![table(["NODE", "STATE", "ADDRESS", "LOCAL", "FORWARDED"], nodes.iter().map(row))];
+    lines.extend(
+        problem.iter().map(|problem| format!("What follows is only what this node knows, as {problem}")),
+    );
+    lines.join("\n")
+}
