@@ -5,6 +5,7 @@ mod cluster;
 mod config;
 mod connect;
 mod device;
+mod host;
 mod locate;
 mod log;
 mod lun;
@@ -97,6 +98,9 @@ enum Command {
     /// Show NVMe controllers, and hand them to VFIO and back
     #[command(subcommand)]
     Device(device::Command),
+    /// On an initiator: join the paths to a LUN into a device that sends each request to its node
+    #[command(subcommand)]
+    Host(host::Command),
     /// Verify every tree, checksum and space map of a stopped node
     Check,
     /// Rebuild a stopped node's lost catalog from its devices
@@ -148,6 +152,7 @@ fn run(command: Command, location: &Location, output: Output) -> Outcome {
         Command::StripeSet(command) => command.run(&location.client()?, output),
         Command::Volume(command) => command.run(&location.client()?, output),
         Command::Device(command) => command.run(output),
+        Command::Host(command) => command.run(output),
         Command::Check => offline::check(location, output),
         Command::Recover => offline::recover(location, output),
         Command::Config(command) => command.run(location, output),

@@ -41,6 +41,11 @@ impl Locations {
         Ok(Some(Self { striping: newest.striping, parts }))
     }
 
+    /// The bytes in which a striped LUN visits each lane once.
+    pub fn round_bytes(&self) -> Option<u64> {
+        self.striping.map(|striping| striping.width_bytes.saturating_mul(striping.lanes.into()))
+    }
+
     /// The paths on which a request at `offset` needs no second hop, as bits.
     #[inline]
     pub fn direct_paths(&self, offset: u64) -> u64 {

@@ -240,11 +240,4 @@ impl Record {
         }
         attempt()
     }
-
-    /// Whether the two say the same, apart from their counts.
-    pub fn places_like(&self, other: &Self) -> bool {
-        (self.lun, self.size_bytes, self.epoch, self.node, self.striping)
-            == (other.lun, other.size_bytes, other.epoch, other.node, other.striping)
-            && (&self.parts, &self.local_volumes) == (&other.parts, &other.local_volumes)
-    }
 }

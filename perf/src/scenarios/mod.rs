@@ -1,10 +1,12 @@
-//! Scenarios that show rebalancing, striping, snapshots and mirrors at work, on a real node.
+//! Scenarios that show rebalancing, striping, snapshots, mirrors and the direct path at work, on real nodes.
 //!
 //! Device caps are so low that the CPU is not the limit. Each figure is printed beside its goal, met or not.
 
 mod chart;
+mod cluster;
 mod costs;
 mod demo;
+mod direct;
 mod mirror;
 mod node;
 mod rebalancing;
@@ -39,6 +41,8 @@ enum Scenario {
     Snapshots,
     /// A mirror's reads against one device's
     Mirror,
+    /// Three path policies on a LUN striped over three nodes, and the cost of forwarding; needs etcd
+    Direct,
 }
 
 #[derive(clap::Args)]
@@ -102,6 +106,7 @@ pub fn run(options: &Options) -> Result<(), Failure> {
                 snapshots::taking(rig, &mut figures).and_then(|()| snapshots::hundred(rig, &mut figures))?
             }
             Scenario::Mirror => mirror::reads(rig, &mut figures)?,
+            Scenario::Direct => direct::policies(rig, &mut figures)?,
         }
     }
     match figures.missed {

@@ -40,7 +40,7 @@ impl Rig {
 
 pub struct Node {
     pub process: Process,
-    address: SocketAddr,
+    pub address: SocketAddr,
     client_core: usize,
     folder: TempDir,
 }
@@ -74,21 +74,29 @@ pub fn sleep_until(time: Instant) -> Result<(), Failure> {
     Err("interrupted".into())
 }
 
+/// In order, and at least one.
+pub fn allowed_cores() -> Result<Vec<usize>, Failure> {
+    let allowed = sched_getaffinity(None)?;
+    Ok((0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect())
+}
+
 impl Node {
     pub fn start(rig: &Rig, yaml: &str) -> Result<Self, Failure> {
+        Self::start_on(rig, yaml, allowed_cores()?.pop().ok_or("this process may use no core")?)
+    }
+
+    pub fn start_on(rig: &Rig, yaml: &str, core: usize) -> Result<Self, Failure> {
         let folder = fs::create_dir_all(&rig.dir).and_then(|()| TempDir::with_prefix_in("node-", &rig.dir));
         let folder = folder.map_err(|cause| {
             format!("cannot make a folder in {:?}: {cause}; choose another --dir", rig.dir)
         })?;
-        let (address, allowed) =
-            (TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?, sched_getaffinity(None)?);
-        let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
-        let client_core = cores.next().ok_or("this process may use no core")?;
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let client_core = allowed_cores()?[0];
         let front_end = format!("nvme_tcp: {{ listen: [\"{address}\"] }}");
         fs::write(folder.path().join("spillway.yaml"), format!("state_dir: state\n{front_end}\n{yaml}"))?;
         let mut command = rig.spillway()?;
         command.args(["serve", "--config", "spillway.yaml"]).current_dir(&folder);
-        let mut process = Process::start(&mut command, cores.next_back().unwrap_or(client_core))?;
+        let mut process = Process::start(&mut command, core)?;
         process
             .wait_until(PATIENCE, |process| process.output().lines().any(|line| line.starts_with("ready")))?;
         Ok(Self { process, address, client_core, folder })

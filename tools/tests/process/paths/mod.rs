@@ -1,5 +1,8 @@
 //! A host with several paths to a LUN.
 
+mod direct;
+mod initiators;
+
 use spillway_perf::{Load, Policy, Workload};
 
 use crate::support::{Node, ONE_LUN, verifying_load};
