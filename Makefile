@@ -10,6 +10,9 @@ BENCH := $(TARGET)/bench
 FUZZ := $(TARGET)/fuzz
 FUZZ_TARGETS ?= $(basename $(notdir $(wildcard tools/fuzz/src/*.rs)))
 FUZZ_SECONDS ?= 600
+INSTALLED := $(abspath $(TARGET))/installed
+DURATION ?= 30min
+SOAK ?= one_node
 INFERNO := $(TARGET)/inferno
 # $(call scripts,PATTERN): the files whose first line names such an interpreter.
 scripts = $(shell find .ci tools perf -type f -exec awk '/^\043!.*$(1)/ { print FILENAME } { nextfile }' {} +)
@@ -18,7 +21,7 @@ together = $(MAKE) --no-print-directory $(1) & first=$$!; $(MAKE) --no-print-dir
 # Most process tests spend part of their time waiting.
 TEST_THREADS ?= $(shell expr 2 '*' $$(nproc))
 
-.PHONY: compiler lint-scripts lint-rust test-programs
+.PHONY: deb try-deb try-install release-fixture soak compiler lint-scripts lint-rust test-programs
 .PHONY: run cluster build test lint conformance fuzz bench profile scenarios demo test-packages
 
 run: build
@@ -31,6 +34,27 @@ cluster: build
 build:
 	@tools/install-packages build
 	cargo build --release $(EVERYTHING) --exclude spillway-fuzz $(FRAME_POINTERS)
+
+deb: build
+	@tools/install-packages dpkg-dev
+	rm -f $(TARGET)/spillway_*.deb
+	@tools/packaging/build-deb $(TARGET)/release/spillway $(TARGET)
+
+try-deb: deb test-packages
+	@tools/install-packages systemd curl procps
+	tools/packaging/try-manual $(TARGET)/spillway_*.deb
+
+# This installs what is committed.
+try-install: test-packages
+	cargo install --debug --locked --force --root $(INSTALLED) --target-dir $(TARGET) --git file://$(CURDIR) spillway
+	SPILLWAY=$(INSTALLED)/bin/spillway cargo test $(EVERYTHING) --test process -- --include-ignored the_demo_prints without_root
+
+release-fixture: test-packages
+	SPILLWAY_STORE_RELEASE=1 cargo test $(EVERYTHING) --test process releases::this_build -- --include-ignored
+
+soak: build test-packages
+	SPILLWAY=$(abspath $(TARGET))/release/spillway SPILLWAY_SOAK=$(DURATION) \
+		cargo test $(EVERYTHING) --test process soak::$(SOAK) -- --include-ignored --nocapture
 
 # The packages that tests need are installed while the crates compile.
 test: compiler

@@ -1,7 +1,10 @@
 //! A node as a service: readiness, its log, and settings that change while it serves.
 
+use std::os::unix::fs::chown;
 use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 use std::time::Instant;
 
 use rustix::process::Signal;
@@ -26,6 +29,25 @@ fn the_service_manager_hears_of_readiness_and_of_the_stop() {
     serve.signal(Signal::TERM);
     assert_eq!(hear(), "STOPPING=1");
     serve.finish().succeeds();
+}
+
+#[test]
+fn a_node_serves_without_root() {
+    const NOBODY: u32 = 65534;
+    let mut node = Node::new(ONE_LUN);
+    // The build's folder may be closed to other users.
+    run(Command::new("cp").arg(spillway().get_program()).arg(node.path("spillway"))).succeeds();
+    let mut serve = Command::new(node.path("spillway"));
+    if rustix::process::geteuid().is_root() {
+        chown(node.path("."), Some(NOBODY), Some(NOBODY)).unwrap();
+        serve.uid(NOBODY).gid(NOBODY);
+    }
+    node.start_with(serve.args(node.command("serve").get_args()));
+    assert_ne!(node.proc_numbers("status", "\nUid:")[0], 0);
+    let mut load = Load::connect(verifying_load(&node, 1)).unwrap().spawn();
+    load.wait_for_writes(100).unwrap();
+    assert!(load.finish().unwrap().checked_blocks > 0);
+    node.stop_and_check();
 }
 
 #[test]
