@@ -113,12 +113,11 @@ impl<'a> Merger<'a> {
             }
         } else {
             let width = span(level - 1);
-            let mut slots: Vec<u64> = edits
-                .iter()
-                .map(clipped)
-                .flat_map(|range| range.start / width..range.end.div_ceil(width))
-                .collect();
-            slots.dedup();
+            let first_from = |slot: u64| {
+                let next = edits.get(edits.partition_point(|edit| edit.range.end <= base + slot * width))?;
+                Some(slot.max(clipped(next).start / width)).filter(|&slot| slot < span(1))
+            };
+            let slots: Vec<u64> = std::iter::successors(first_from(0), |slot| first_from(slot + 1)).collect();
             for batch in slots.chunks(PREFETCH_BLOCKS) {
                 self.store
                     .cache

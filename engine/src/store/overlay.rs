@@ -72,11 +72,29 @@ impl Edit {
     }
 }
 
+/// Positions in a list, for 16 neighbours. The first item of a list is a filler, so 0 means none.
+type Table = [u32; TABLE_ENTRIES];
+const TABLE_ENTRIES: usize = 16;
+
+#[derive(Clone, Copy, Default)]
+struct Leaf {
+    /// The blocks that have points.
+    slots: Slots,
+    twigs: Table,
+}
+
+/// Where a key is in its leaf's table, and in its twig.
+fn places(key: Key) -> (usize, usize) {
+    (key as usize % FANOUT / TABLE_ENTRIES, key as usize % TABLE_ENTRIES)
+}
+
 pub struct Overlay {
-    points: HashMap<Key, (Pointer, u32)>,
-    /// Which blocks of a leaf have points, and which leaves of a branch. They give the points an order,
-    /// and spare most reads a look into the large table.
-    leaves: HashMap<Key, Slots>,
+    /// In order of arrival, each with its stamp. A leaf leads to twigs and a twig to points, so that
+    /// neighbouring blocks share cache lines and a lone block costs little memory.
+    points: Vec<(Pointer, u32)>,
+    twigs: Vec<Table>,
+    leaves: HashMap<Key, Leaf>,
+    /// Which leaves of a branch have points. This gives the points an order.
     branches: HashMap<Key, Slots>,
     /// Sorted and disjoint.
     fills: Vec<Fill>,
@@ -89,19 +107,25 @@ pub struct Overlay {
 
 impl Overlay {
     pub fn new(points: usize, leaves: usize) -> Self {
-        Self {
-            points: HashMap::with_capacity(points),
+        let mut overlay = Self {
+            points: Vec::with_capacity(points),
+            twigs: Vec::with_capacity(points),
             leaves: HashMap::with_capacity(leaves),
             branches: HashMap::new(),
             fills: Vec::new(),
             stamp: 0,
             weight: 0,
             growth: 0,
-        }
+        };
+        overlay.clear();
+        overlay
     }
 
     pub fn clear(&mut self) {
         self.points.clear();
+        self.points.push((Pointer::ABSENT, 0));
+        self.twigs.clear();
+        self.twigs.push(Table::default());
         self.leaves.clear();
         self.branches.clear();
         self.fills.clear();
@@ -122,8 +146,19 @@ impl Overlay {
     pub fn set(&mut self, inode: InodeId, index: u64, pointer: Pointer) {
         let key = key(inode, index);
         self.stamp += 1;
-        self.points.insert(key, (pointer, self.stamp));
-        if self.leaves.entry(key >> 8).or_default().insert(key) {
+        let (leaf, (in_leaf, in_twig)) = (self.leaves.entry(key >> 8).or_default(), places(key));
+        if leaf.twigs[in_leaf] == 0 {
+            leaf.twigs[in_leaf] = self.twigs.len() as u32;
+            self.twigs.push(Table::default());
+        }
+        let position = &mut self.twigs[leaf.twigs[in_leaf] as usize][in_twig];
+        if leaf.slots.contains(key) {
+            self.points[*position as usize] = (pointer, self.stamp);
+            return;
+        }
+        *position = self.points.len() as u32;
+        self.points.push((pointer, self.stamp));
+        if leaf.slots.insert(key) {
             self.branches.entry(key >> 16).or_default().insert(key >> 8);
         }
     }
@@ -159,8 +194,15 @@ impl Overlay {
             return None;
         }
         let key = key(inode, index);
-        let point =
-            self.leaves.get(&(key >> 8)).filter(|slots| slots.contains(key)).map(|_| self.points[&key]);
+        self.resolve(key, self.leaves.get(&(key >> 8)))
+    }
+
+    /// What is said of `key`, whose leaf this is.
+    fn resolve(&self, key: Key, leaf: Option<&Leaf>) -> Option<Pointer> {
+        let (in_leaf, in_twig) = places(key);
+        let point = leaf
+            .filter(|leaf| leaf.slots.contains(key))
+            .map(|leaf| self.points[self.twigs[leaf.twigs[in_leaf] as usize][in_twig] as usize]);
         let fill = self.fill_from(key).filter(|fill| fill.keys.contains(&key));
         match (point, fill) {
             (Some((pointer, stamp)), fill) if fill.is_none_or(|fill| fill.stamp < stamp) => Some(pointer),
@@ -169,8 +211,8 @@ impl Overlay {
     }
 
     fn next_point(&self, key: Key) -> Option<Key> {
-        let first_of_leaf = |leaf: Key| self.leaves[&leaf].next(leaf << 8);
-        if let Some(point) = self.leaves.get(&(key >> 8)).and_then(|slots| slots.next(key)) {
+        let first_of_leaf = |leaf: Key| self.leaves[&leaf].slots.next(leaf << 8);
+        if let Some(point) = self.leaves.get(&(key >> 8)).and_then(|leaf| leaf.slots.next(key)) {
             return Some(point);
         }
         let leaf = (key >> 8) + 1;
@@ -221,9 +263,11 @@ impl Overlay {
     /// Appends the edits from `from` up to the last point of `leaf`, and returns where they end.
     pub fn leaf_edits(&self, inode: InodeId, mut from: u64, leaf: u64, edits: &mut Vec<Edit>) -> u64 {
         let node = key(inode, leaf) >> 8;
-        for index in self.leaves[&node].members(node).map(|key| key % span(DATA_HEIGHT)) {
+        let leaf = &self.leaves[&node];
+        for key in leaf.slots.members(node) {
+            let index = key % span(DATA_HEIGHT);
             self.fill_edits(inode, from..index, edits);
-            edits.extend(self.get(inode, index).map(|pointer| Edit::point(index, pointer)));
+            edits.extend(self.resolve(key, Some(leaf)).map(|pointer| Edit::point(index, pointer)));
             from = index + 1;
         }
         from
