@@ -22,7 +22,7 @@ enum Command {
     Bench(bench::Options),
     /// Record Spillway with perf while it serves one row of the benchmark
     Profile(bench::ProfileOptions),
-    /// Measure rebalancing and striping on capped devices, and draw their charts
+    /// Measure what rebalancing, striping, snapshots, aging and scale gain and cost
     Scenarios(scenarios::Options),
     /// Watch a hot spot form and its data move
     Demo(scenarios::Rig),

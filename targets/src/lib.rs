@@ -3,6 +3,7 @@
 pub mod api;
 pub mod fellowship;
 pub mod iscsi;
+mod lock;
 pub mod monitor;
 pub mod net;
 pub mod node;
@@ -11,3 +12,6 @@ pub mod nvme_tcp;
 mod placement;
 pub mod reservation;
 pub mod scsi;
+
+use lock::lock;
+pub use lock::locks_taken;

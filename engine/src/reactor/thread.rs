@@ -34,6 +34,7 @@ fn run(mut reactor: Reactor, sleeps: bool) {
     let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1000));
     let mut last_work = Instant::now();
     let mut working_since = None;
+    let mut spare = Vec::new();
     let mut turn = |reactor: &mut Reactor| {
         let began = Instant::now();
         reactor.busy += working_since.map_or(Duration::ZERO, |since| began - since);
@@ -48,14 +49,15 @@ fn run(mut reactor: Reactor, sleeps: bool) {
             if turn(&mut reactor) {
                 last_work = reactor.router.now;
             } else {
-                sleep(&mut reactor);
+                sleep(&mut reactor, &mut spare);
             }
             reactor.links.door.set_asleep(false);
         }
     }
 }
 
-fn sleep(reactor: &mut Reactor) {
+/// `spare` is empty, and is kept so that a sleep allocates nothing.
+fn sleep(reactor: &mut Reactor, spare: &mut Vec<PollFd<'static>>) {
     let disks = reactor.members.iter().map(|(_, member)| member.volume.store.disk());
     let attachments = disks.clone().map(|disk| disk.attachments()).sum();
     if reactor.descriptors.as_ref().is_none_or(|&(known, _)| known != attachments) {
@@ -67,9 +69,9 @@ fn sleep(reactor: &mut Reactor) {
     let peers = reactor.peers.as_ref().map(|peers| peers.descriptor());
     let bell = reactor.links.door.bell();
     let frontend = reactor.frontend.as_ref().map(|frontend| frontend.descriptor());
+    let mut watched = std::mem::take(spare);
     let all = [bell].into_iter().chain(frontend).chain(peers).chain(devices);
-    let mut watched: Vec<_> =
-        all.map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN)).collect();
+    watched.extend(all.map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN)));
     let timeout = reactor
         .deadline()
         .and_then(|at| Timespec::try_from(at.saturating_duration_since(Instant::now())).ok());
@@ -77,4 +79,7 @@ fn sleep(reactor: &mut Reactor) {
     if poll(&mut watched, timeout.as_ref()).is_ok() && !watched[0].revents().is_empty() {
         let _ = rustix::io::read(bell, &mut [0; 8]);
     }
+    // Collecting in place keeps the memory, and ends the borrows.
+    watched.clear();
+    *spare = watched.into_iter().map(|_| unreachable!("the list is empty")).collect();
 }

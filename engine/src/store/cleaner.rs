@@ -43,7 +43,7 @@ impl Store {
     /// New places are held as if log record `sequence` had taken them.
     pub(super) async fn clean(&self, rotor: &mut u64, sequence: u64) -> Result<(), Fault> {
         let shortfall = self.long_run_shortfall();
-        if shortfall == 0 {
+        if shortfall == 0 || self.disk.is_memory() {
             return Ok(());
         }
         let victims = self.choose_victims(rotor, shortfall).await?;
@@ -61,10 +61,11 @@ impl Store {
         Ok(())
     }
 
-    /// Free blocks, and those of them that lie in long runs.
+    /// Free blocks, and those of them that lie in long runs. In memory any run is long enough.
     fn free_blocks(&self) -> (u64, u64) {
         let (root, capacity) = (self.map.borrow().root, self.capacity());
-        (capacity.saturating_sub(root.space.count()), capacity.saturating_sub(root.crowded_blocks.get()))
+        let free = capacity.saturating_sub(root.space.count());
+        (free, if self.disk.is_memory() { free } else { capacity.saturating_sub(root.crowded_blocks.get()) })
     }
 
     /// Space that waits for a point, or lies ready in long runs, is not in the holes that make cleaning

@@ -219,7 +219,12 @@ impl<'a> Merger<'a> {
             return self.put(space_slot(old, level, base), node.as_bytes(), count, crowding).await;
         }
         let address = self.allocate().await?;
-        self.put(address, node.as_bytes(), count, 0).await
+        let pointer = self.put(address, node.as_bytes(), count, 0).await?;
+        // Scattered writes to a sparse LUN would fill the cache with nodes that each lead to one block.
+        if matches!(role, Role::Data(_)) && count == 1 && level <= 2 {
+            self.store.cache.forget(address);
+        }
+        Ok(pointer)
     }
 
     pub async fn allocate(&mut self) -> Result<BlockAddress, Fault> {

@@ -42,6 +42,9 @@ use crate::{BLOCK_BYTES, LunKey, Operation};
 const HOST_JOBS_MAX: usize = 128;
 /// No job starts while this many device commands are outstanding.
 const DEVICE_COMMANDS_MAX: usize = 64;
+/// A turn's reads go to the device in batches that double from this size, so that it works on the first
+/// while the rest are prepared.
+const EARLY_START_COMMANDS: u64 = 2;
 
 /// What a reactor needs to build a volume.
 #[derive(Clone, Debug)]
@@ -139,7 +142,7 @@ impl Member {
         let (volume, disk) = (&self.volume, self.volume.store.disk());
         self.executor.begin_turn(now);
         let mut worked = disk.poll() | self.executor.run();
-        let commands = disk.traffic().commands;
+        let (commands, mut early_start) = (disk.traffic().commands, EARLY_START_COMMANDS);
         while let Some(job) = volume.next_job() {
             let reads = matches!(job.task.work, Work::Host(Operation::Read) | Work::Fetch { .. });
             volume.start(job);
@@ -147,6 +150,10 @@ impl Member {
             if reads {
                 self.executor.run();
                 disk.submit();
+                if disk.traffic().commands >= commands + early_start && !disk.is_memory() {
+                    disk.poll();
+                    early_start = 2 * (disk.traffic().commands - commands);
+                }
             }
             worked = true;
         }

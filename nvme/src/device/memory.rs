@@ -1,7 +1,7 @@
 //! A volatile device in memory, resident only where it has been written.
 //!
-//! A command is carried out as it is submitted, and completes at the next poll. As on any device, queues
-//! must not write a range while another uses it.
+//! A command completes at the next poll. A read is carried out only then, so that the cache misses of a
+//! batch overlap. As on any device, queues must not write a range while another uses it.
 
 use std::io;
 use std::ptr::NonNull;
@@ -11,7 +11,7 @@ use std::time::Instant;
 use rustix::io::Errno;
 use rustix::mm::{Advice, madvise};
 
-use super::{Command, Completion, Device, OpenError, QUEUE_DEPTH, Queue};
+use super::{Command, Completion, Device, OpenError, QUEUE_DEPTH, Queue, Segment};
 use crate::buffer::PAGE_BYTES;
 use crate::mapping::Mapping;
 
@@ -33,12 +33,15 @@ impl Device for MemoryDevice {
     }
 
     fn queue(&self) -> io::Result<Box<dyn Queue>> {
-        Ok(Box::new(MemoryQueue { memory: self.0.clone(), done: Vec::with_capacity(QUEUE_DEPTH), due: None }))
+        let (reads, done) = (Vec::with_capacity(QUEUE_DEPTH), Vec::with_capacity(QUEUE_DEPTH));
+        Ok(Box::new(MemoryQueue { memory: self.0.clone(), reads, done, due: None }))
     }
 }
 
 struct MemoryQueue {
     memory: Arc<Mapping>,
+    /// With their tags.
+    reads: Vec<(Command<'static>, u32)>,
     done: Vec<Completion>,
     due: Option<Instant>,
 }
@@ -61,14 +64,8 @@ impl MemoryQueue {
                 unsafe { into.start.copy_from_nonoverlapping(self.locate(offset, into.bytes)?, into.bytes) };
             }
             Command::Write { offset, from } => {
-                let mut place = self.locate(offset, command.transfer_bytes())?;
-                for segment in from {
-                    // SAFETY: `locate` checked room for all segments, and the caller answers for them.
-                    unsafe {
-                        place.copy_from_nonoverlapping(segment.start, segment.bytes);
-                        place = place.add(segment.bytes);
-                    }
-                }
+                // SAFETY: `locate` checks room for all segments, and the caller answers for them.
+                unsafe { cpu::store(from, self.locate(offset, command.transfer_bytes())?) };
             }
             Command::Flush => {}
             Command::Discard { offset, bytes } => {
@@ -88,16 +85,30 @@ impl MemoryQueue {
 
 impl Queue for MemoryQueue {
     unsafe fn submit(&mut self, command: Command<'_>, tag: u32, now: Instant) {
+        self.due = Some(now);
+        if let Command::Read { offset, into } = command {
+            cpu::prefetch(self.memory.as_ptr().as_ptr().wrapping_add(offset as usize));
+            return self.reads.push((Command::Read { offset, into }, tag));
+        }
         // SAFETY: the caller's promise is passed on.
         let result = unsafe { self.run(command) };
         self.done.push(Completion { tag, result });
-        self.due = Some(now);
     }
 
     fn poll(&mut self, _now: Instant, done: &mut Vec<Completion>) {
         if self.due.take().is_some() {
             done.append(&mut self.done);
+            for &(read, tag) in &self.reads {
+                // SAFETY: the submitter's promise lasts until this completion.
+                let result = unsafe { self.run(read) };
+                done.push(Completion { tag, result });
+            }
+            self.reads.clear();
         }
+    }
+
+    fn is_memory(&self) -> bool {
+        true
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -105,7 +116,69 @@ impl Queue for MemoryQueue {
     }
 
     fn drain(&mut self) {
+        self.reads.clear();
         self.done.clear();
         self.due = None;
+    }
+}
+
+/// Every x86-64 processor has these instructions.
+#[cfg(target_arch = "x86_64")]
+mod cpu {
+    use std::arch::x86_64::{
+        __m128i, _MM_HINT_T1, _mm_loadu_si128, _mm_prefetch, _mm_sfence, _mm_stream_si128,
+    };
+
+    use super::{NonNull, Segment};
+
+    const LINE_BYTES: usize = 64;
+    /// Enough to set the processor's own prefetcher going. More only fills its queue of misses.
+    const PREFETCH_LINES: usize = 8;
+
+    pub fn prefetch(start: *const u8) {
+        for line in 0..PREFETCH_LINES {
+            // SAFETY: a prefetch cannot fault, whatever the address.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(start.wrapping_add(line * LINE_BYTES).cast()) };
+        }
+    }
+
+    /// Copies past the caches, which saves reading each line before it is overwritten.
+    ///
+    /// # Safety
+    /// The segments must be readable, and `place` must have room for them all.
+    pub unsafe fn store(from: &[Segment], place: NonNull<u8>) {
+        let mut place = place.cast::<__m128i>();
+        assert!(place.is_aligned() && from.iter().all(|segment| segment.bytes.is_multiple_of(LINE_BYTES)));
+        for segment in from {
+            let source = segment.start.cast::<__m128i>();
+            for index in 0..segment.bytes / size_of::<__m128i>() {
+                // SAFETY: the caller answers for both sides, and the fence below precedes any other access.
+                unsafe {
+                    _mm_stream_si128(place.as_ptr(), _mm_loadu_si128(source.add(index).as_ptr()));
+                    place = place.add(1);
+                }
+            }
+        }
+        // SAFETY: a fence touches no memory.
+        unsafe { _mm_sfence() };
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+mod cpu {
+    use super::{NonNull, Segment};
+
+    pub fn prefetch(_start: *const u8) {}
+
+    /// # Safety
+    /// The segments must be readable, and `place` must have room for them all.
+    pub unsafe fn store(from: &[Segment], mut place: NonNull<u8>) {
+        for segment in from {
+            // SAFETY: the caller answers for both sides.
+            unsafe {
+                place.copy_from_nonoverlapping(segment.start, segment.bytes);
+                place = place.add(segment.bytes);
+            }
+        }
     }
 }

@@ -130,6 +130,11 @@ pub trait Queue {
         false
     }
 
+    /// Whether a command costs only the copying of its bytes, so that gathering writes gains nothing.
+    fn is_memory(&self) -> bool {
+        false
+    }
+
     /// When `poll` must next run even though `descriptor` stays quiet.
     fn deadline(&self) -> Option<Instant> {
         None

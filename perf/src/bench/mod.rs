@@ -3,6 +3,7 @@
 //! One target runs at a time, on one core, with its client on another. The contenders of a row take turns,
 //! so that a noisy disk or neighbour troubles them all alike.
 
+mod chart;
 mod client;
 mod process;
 mod rows;
@@ -21,13 +22,14 @@ use spillway_perf::units::parse_size;
 
 use self::client::Client;
 pub use self::process::{Process, cpu_seconds};
-use self::rows::{Peer, Row};
+use self::rows::{Backing, Operation, Peer, Row};
 use self::table::Series;
 use self::target::{Contender, Target};
 use crate::Failure;
 
 /// SPDK's thin volumes come in clusters of this size.
 const SIZE_UNIT_BYTES: u64 = 4 << 20;
+const WARM_UP_SECONDS: u32 = 2;
 const PERF_LIMIT: Duration = Duration::from_secs(120);
 
 /// What a benchmark runs on.
@@ -118,7 +120,7 @@ pub struct Options {
     /// The length of each run
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u32).range(1..))]
     seconds: u32,
-    /// Where to write every run's figures and the table
+    /// Where to write every run's figures and the table; with SPDK, a chart goes beside it as .svg
     #[arg(long, value_name = "FILE", default_value = "target/bench/results.json")]
     json: PathBuf,
 }
@@ -158,7 +160,11 @@ pub fn compare(options: &Options) -> Result<(), Failure> {
         let written = json
             .parent()
             .map_or(Ok(()), fs::create_dir_all)
-            .and_then(|()| fs::write(json, format!("{results:#}\n")));
+            .and_then(|()| fs::write(json, format!("{results:#}\n")))
+            .and_then(|()| match rig.spdk {
+                Some(_) => fs::write(json.with_extension("svg"), chart::draw(&lines)),
+                None => Ok(()),
+            });
         written.map_err(|cause| format!("cannot write {json:?}: {cause}; choose another --json"))?;
     }
     print_table(&lines);
@@ -191,6 +197,12 @@ fn measure_row(
         let index = targets.iter().position(|target| target.contender == contender).unwrap_or(targets.len());
         if index == targets.len() {
             targets.push_mut(rig.prepare(contender, row)?).pause()?;
+        }
+        // Memory is slow when it is first touched, and a store that writes anywhere goes on touching more.
+        if (row.backing, row.operation) == (Backing::Memory, Operation::Write) {
+            targets[index].resume()?;
+            clients[0].measure(rig, &targets[index], row, WARM_UP_SECONDS)?;
+            targets[index].pause()?;
         }
         let clients = if contender == Contender::Raw { &[Client::Fio] } else { clients };
         entries.extend(

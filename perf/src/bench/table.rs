@@ -79,6 +79,19 @@ pub struct Line {
     against: Option<Against>,
 }
 
+impl Line {
+    /// What is measured, the ratio and its goal, if the peer is SPDK.
+    pub fn against_spdk(&self) -> Option<(String, f64, Option<f64>)> {
+        let Against { ratio, goal, .. } = self.against.as_ref().filter(|one| one.peer.starts_with("SPDK"))?;
+        let metric = match self.metric {
+            Metric::Iops => "",
+            Metric::MeanUs => ", mean",
+            Metric::P99Us => ", p99",
+        };
+        Some((format!("{}{metric}", self.row), *ratio, *goal))
+    }
+}
+
 /// The lines for one row's series.
 pub fn lines(row: &Row, series: &[Series]) -> Vec<Line> {
     let metrics: &[_] = if row.shape == SINGLE { &[Metric::MeanUs, Metric::P99Us] } else { &[Metric::Iops] };

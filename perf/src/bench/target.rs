@@ -19,7 +19,7 @@ pub const NQN: &str = "nqn.2026-12.local.spillway:bench";
 pub const IQN: &str = "iqn.2026-12.local.spillway:bench";
 pub const SECTOR_BYTES: u64 = 512;
 const START_LIMIT: Duration = Duration::from_secs(60);
-/// Time for a target to end its background work before the next one has the core.
+/// Time for Spillway to end a consistency point before the next target has the core.
 const SETTLE: Duration = Duration::from_millis(200);
 /// What SPDK needs besides a RAM disk.
 const SPDK_BASE_MIB: u64 = 1024;
@@ -94,10 +94,17 @@ impl Target {
         self.process.as_ref().map(Process::id)
     }
 
-    /// Stops the process, since one that polls would take the core from the others.
+    /// Stops the process, since one that polls would take the core from the others. Flushes what it wrote,
+    /// since the disk's cache is shared and the next contender to flush would pay for it.
     pub fn pause(&mut self) -> Result<(), Failure> {
-        std::thread::sleep(SETTLE);
-        self.process.as_mut().map_or(Ok(()), |process| process.signal(Signal::STOP))
+        if self.contender == Contender::Spillway {
+            std::thread::sleep(SETTLE);
+        }
+        self.process.as_mut().map_or(Ok(()), |process| process.signal(Signal::STOP))?;
+        if self.backing != Backing::Memory {
+            File::open(self.file())?.sync_data()?;
+        }
+        Ok(())
     }
 
     pub fn resume(&mut self) -> Result<(), Failure> {

@@ -1,7 +1,8 @@
-//! Scenarios that show rebalancing, striping, snapshots, mirrors and the direct path at work, on real nodes.
+//! Scenarios that show what a real node's features gain and cost.
 //!
-//! Device caps are so low that the CPU is not the limit. Each figure is printed beside its goal, met or not.
+//! Where devices are capped, the caps are so low that the CPU is not the limit. Each figure is printed beside its goal, met or not.
 
+mod aging;
 mod chart;
 mod cluster;
 mod costs;
@@ -10,6 +11,8 @@ mod direct;
 mod mirror;
 mod node;
 mod rebalancing;
+mod rings;
+mod scale;
 mod snapshots;
 mod striping;
 
@@ -43,6 +46,14 @@ enum Scenario {
     Mirror,
     /// Three path policies on a LUN striped over three nodes, and the cost of forwarding; needs etcd
     Direct,
+    /// Device bytes for each host byte, FUA, and latency during consistency points and a move
+    Fresh,
+    /// The same on a volume that is 80% full, where the cleaner runs
+    Aged,
+    /// Ten times the LUN size, the LUNs and the connections, and metadata larger than the cache
+    Scale,
+    /// The engine alone: a ring hop, and two reactors against one
+    Rings,
 }
 
 #[derive(clap::Args)]
@@ -105,6 +116,10 @@ pub fn run(options: &Options) -> Result<(), Failure> {
             Scenario::Snapshots => {
                 snapshots::taking(rig, &mut figures).and_then(|()| snapshots::hundred(rig, &mut figures))?
             }
+            Scenario::Fresh => aging::fresh(rig, &mut figures)?,
+            Scenario::Aged => aging::aged(rig, &mut figures)?,
+            Scenario::Scale => scale::tenfold(rig, &mut figures)?,
+            Scenario::Rings => rings::hop_and_scaling(rig, &mut figures)?,
             Scenario::Mirror => mirror::reads(rig, &mut figures)?,
             Scenario::Direct => direct::policies(rig, &mut figures)?,
         }

@@ -17,6 +17,7 @@ use crate::bench::Process;
 use crate::{Failure, interrupt};
 
 pub const MIB: u64 = 1 << 20;
+pub const NO_REBALANCING: &str = "rebalance: { enabled: false }";
 const PATIENCE: Duration = Duration::from_secs(120);
 const SLEEP_STEP: Duration = Duration::from_millis(100);
 
@@ -36,11 +37,19 @@ impl Rig {
         let beside = std::env::current_exe()?.with_file_name("spillway");
         Ok(Command::new(path::absolute(self.spillway.as_ref().unwrap_or(&beside))?))
     }
+
+    pub fn folder(&self) -> Result<TempDir, Failure> {
+        let folder = fs::create_dir_all(&self.dir).and_then(|()| TempDir::with_prefix_in("node-", &self.dir));
+        Ok(folder.map_err(|cause| {
+            format!("cannot make a folder in {:?}: {cause}; choose another --dir", self.dir)
+        })?)
+    }
 }
 
 pub struct Node {
     pub process: Process,
     pub address: SocketAddr,
+    core: usize,
     client_core: usize,
     folder: TempDir,
 }
@@ -86,10 +95,16 @@ impl Node {
     }
 
     pub fn start_on(rig: &Rig, yaml: &str, core: usize) -> Result<Self, Failure> {
-        let folder = fs::create_dir_all(&rig.dir).and_then(|()| TempDir::with_prefix_in("node-", &rig.dir));
-        let folder = folder.map_err(|cause| {
-            format!("cannot make a folder in {:?}: {cause}; choose another --dir", rig.dir)
-        })?;
+        Self::start_in(rig, rig.folder()?, yaml, core)
+    }
+
+    /// Kills the node, and starts it again on the same devices.
+    pub fn restart(self, rig: &Rig, yaml: &str) -> Result<Self, Failure> {
+        drop(self.process);
+        Self::start_in(rig, self.folder, yaml, self.core)
+    }
+
+    fn start_in(rig: &Rig, folder: TempDir, yaml: &str, core: usize) -> Result<Self, Failure> {
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let client_core = allowed_cores()?[0];
         let front_end = format!("nvme_tcp: {{ listen: [\"{address}\"] }}");
@@ -99,7 +114,7 @@ impl Node {
         let mut process = Process::start(&mut command, core)?;
         process
             .wait_until(PATIENCE, |process| process.output().lines().any(|line| line.starts_with("ready")))?;
-        Ok(Self { process, address, client_core, folder })
+        Ok(Self { process, address, core, client_core, folder })
     }
 
     /// 4 KiB random reads of these LUNs, with the same addresses in every run.

@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 use spillway_perf::{Load, Until, Workload};
 
-use super::node::{Node, Rig, luns, sleep_until, volumes};
+use super::node::{NO_REBALANCING, Node, Rig, luns, sleep_until, volumes};
 use super::{Figures, quantile};
 use crate::Failure;
 
-const NO_REBALANCING: &str = "rebalance: { enabled: false }";
 const TIMINGS: u32 = 20;
 /// Between two timed snapshots, so that a load has new data for each.
 const PAUSE: Duration = Duration::from_millis(100);

@@ -1,7 +1,7 @@
 //! How a node answers the front ends of the others.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -44,7 +44,7 @@ pub(crate) fn listen(
 
 impl FrontEnds {
     fn act_once(&self, id: u64, news: News) -> Arc<FenceWatch> {
-        let mut heard = self.heard.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut heard = crate::lock(&self.heard);
         if let Some((_, watch)) = heard.iter().find(|&&(known, _)| known == id && id != 0) {
             return watch.clone();
         }

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -153,7 +153,7 @@ impl Fellowship {
     }
 
     fn others(&self) -> MutexGuard<'_, BTreeMap<NodeId, Endpoints>> {
-        self.others.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::lock(&self.others)
     }
 
     fn meet_strangers(&self) {

@@ -2,7 +2,7 @@
 //!
 //! A session stays listed until its last request has left the engine, even after its socket is gone.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use crate::net::Handle;
 
@@ -24,7 +24,7 @@ pub struct Registry(Mutex<Sessions>);
 
 impl Registry {
     fn lock(&self) -> MutexGuard<'_, Sessions> {
-        let mut sessions = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut sessions = crate::lock(&self.0);
         sessions.entries.retain(|entry| !entry.handle.is_finished());
         sessions
     }

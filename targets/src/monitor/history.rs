@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -28,11 +28,11 @@ pub struct History(Mutex<VecDeque<Sample>>);
 impl History {
     /// The oldest first.
     pub fn samples(&self) -> Vec<Sample> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()
+        crate::lock(&self.0).iter().cloned().collect()
     }
 
     fn add(&self, volumes: Vec<VolumeRate>) {
-        let mut samples = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut samples = crate::lock(&self.0);
         if samples.len() == SAMPLES_MAX {
             samples.pop_front();
         }

@@ -2,7 +2,7 @@
 //! a reactor's time.
 
 use std::fmt::Arguments;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 const PERIOD: Duration = Duration::from_secs(10);
@@ -15,7 +15,7 @@ static RATION: Mutex<Option<(Instant, u64)>> = Mutex::new(None);
 #[cold]
 pub fn complain(message: Arguments<'_>) {
     let now = Instant::now();
-    let mut ration = RATION.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut ration = crate::lock(&RATION);
     let (began, count) = ration.filter(|&(began, _)| now - began < PERIOD).unwrap_or((now, 0));
     *ration = Some((began, count + 1));
     drop(ration);

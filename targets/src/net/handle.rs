@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::{io, mem};
 
 use rustix::event::{EventfdFlags, eventfd};
@@ -76,7 +76,7 @@ impl Handle {
 
     /// Wakes `watcher` once [`Self::is_finished`].
     pub fn wake_when_finished(&self, watcher: &Handle) {
-        let mut watchers = self.0.watchers.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut watchers = crate::lock(&self.0.watchers);
         if self.is_finished() {
             watcher.wake();
         } else if !watchers.contains(watcher) {
@@ -115,7 +115,7 @@ impl Handle {
 
     pub(super) fn finish(&self) {
         self.0.finished.store(true, Ordering::Release);
-        let watchers = mem::take(&mut *self.0.watchers.lock().unwrap_or_else(PoisonError::into_inner));
+        let watchers = mem::take(&mut *crate::lock(&self.0.watchers));
         watchers.iter().for_each(Handle::wake);
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
@@ -128,7 +128,7 @@ impl Door {
     }
 
     pub fn take_arrivals(&self) -> Vec<Arrival> {
-        std::mem::take(&mut self.arrivals.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut crate::lock(&self.arrivals))
     }
 }
 
@@ -217,7 +217,7 @@ impl Acceptor {
         let handle = Handle::new(door.bell.clone());
         self.newcomers.push_back((now, handle.clone()));
         let arrival = Arrival { stream, remote, service, handle };
-        door.arrivals.lock().unwrap_or_else(PoisonError::into_inner).push(arrival);
+        crate::lock(&door.arrivals).push(arrival);
         door.bell.ring();
     }
 

@@ -1,7 +1,7 @@
 //! Which hosts are connected now, for management to ask before it changes a LUN under them.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use spillway_engine::Hosts;
@@ -37,7 +37,7 @@ impl Roster {
     }
 
     fn live(&self) -> MutexGuard<'_, Vec<Entry>> {
-        let mut entries = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut entries = crate::lock(&self.0);
         entries.retain(|entry| !entry.handle.is_finished());
         entries
     }

@@ -14,7 +14,7 @@ use zerocopy::IntoBytes;
 
 use super::NAMESPACES_MAX;
 use super::namespaces::Namespaces;
-use super::subsystem::lock;
+use crate::lock;
 
 /// How long a namespace is reported as inaccessible after a command could not reach its data. Linux leaves
 /// a path only for that state; after any other path error it picks the same one again.

@@ -13,7 +13,7 @@ use super::IO_QUEUES_MAX;
 use super::abort::Petition;
 use super::access::Outages;
 use super::health::ErrorLog;
-use super::subsystem::lock;
+use crate::lock;
 use crate::net::Handle;
 
 pub struct Host {

@@ -11,7 +11,7 @@ use spillway_nvme::wire::command::io;
 use spillway_nvme::wire::log::{self, DiscoveryEntry, ErrorEntry};
 use spillway_nvme::wire::{Command, fabrics};
 
-use super::subsystem::lock;
+use crate::lock;
 
 /// How many errors each controller remembers.
 pub const ERRORS_MAX: usize = 64;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use spillway_engine::{NODES_MAX, Table};
 use spillway_nvme::checksum::crc32c;
@@ -12,12 +12,8 @@ use super::Settings;
 use super::auth::Authority;
 use super::controller::{Controller, Host, Kind};
 use super::health::Health;
+use crate::lock;
 use crate::reservation::Reservations;
-
-/// No holder of these locks leaves their data half changed, so poison means nothing.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 struct Registry {
     controllers: BTreeMap<u16, Arc<Controller>>,

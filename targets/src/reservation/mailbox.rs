@@ -1,7 +1,7 @@
 //! How one connection tells others, on any reactor, of a rare event, and learns that they have acted.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use crate::net::Handle;
 
@@ -22,7 +22,7 @@ impl<T> Mailbox<T> {
     }
 
     pub fn post(&self, item: T) {
-        let mut mail = self.mail.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut mail = crate::lock(&self.mail);
         mail.push(item);
         self.has_mail.store(true, Ordering::Release);
         drop(mail);
@@ -34,7 +34,7 @@ impl<T> Mailbox<T> {
         if !self.has_mail.load(Ordering::Acquire) {
             return Vec::new();
         }
-        let mut mail = self.mail.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut mail = crate::lock(&self.mail);
         self.has_mail.store(false, Ordering::Release);
         std::mem::take(&mut *mail)
     }

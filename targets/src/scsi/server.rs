@@ -1,7 +1,7 @@
 //! What all SCSI sessions of a node share: mode parameters, and the way to reach each other.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde::{Deserialize, Serialize};
 use spillway_engine::{LunKey, Table};
@@ -54,7 +54,7 @@ impl Server {
     }
 
     fn lock(&self) -> MutexGuard<'_, Shared> {
-        self.shared.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::lock(&self.shared)
     }
 
     pub(super) fn join(&self, nexus: Arc<Mailbox<Event>>) {

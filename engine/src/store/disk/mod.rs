@@ -202,6 +202,11 @@ impl Disk {
         state.in_flight + state.staged.len()
     }
 
+    /// Whether a command costs only its bytes, so that long free runs are worth nothing.
+    pub fn is_memory(&self) -> bool {
+        self.state.borrow().queues.iter().flatten().all(|queue| queue.is_memory())
+    }
+
     pub fn is_throttled(&self) -> bool {
         let state = self.state.borrow();
         match &self.mirror {

@@ -19,7 +19,7 @@ use zerocopy::FromBytes;
 
 use super::controller::Kind;
 use super::session::{Answer, Session};
-use super::subsystem::lock;
+use crate::lock;
 use crate::net::{Close, TICK, complain};
 
 /// How long a transaction may stay unfinished.
