@@ -1,10 +1,9 @@
 //! A cluster for one scenario: an etcd of its own, and nodes `n0` and up, all on loopback.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -30,8 +29,7 @@ fn free_address() -> Result<SocketAddr, Failure> {
 impl Cluster {
     /// `yaml` gives each node's own keys, by its index. Nodes take the cores in turn, from the last down.
     pub fn start(rig: &Rig, count: usize, yaml: impl Fn(usize) -> String) -> Result<Self, Failure> {
-        fs::create_dir_all(&rig.dir)?;
-        let folder = TempDir::with_prefix_in("etcd-", path::absolute(&rig.dir)?)?;
+        let folder = rig.folder()?;
         let (secret, address, cores) = (folder.path().join("cluster.key"), free_address()?, allowed_cores()?);
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&secret)?;
         writeln!(file, "{:032x}", fastrand::u128(..))?;

@@ -9,7 +9,7 @@ use rustix::event::{EventfdFlags, eventfd};
 use spillway_config::Config;
 use spillway_engine::{BLOCK_BYTES, Engine, Frontend, IoError, LunKey, Operation, Port, Request};
 
-use super::node::{NO_REBALANCING, Rig, cores, luns, volumes};
+use super::node::{NO_REBALANCING, Rig, allowed_cores, luns, volumes};
 use super::{Figures, quantile};
 use crate::Failure;
 
@@ -86,7 +86,8 @@ fn rate(engine: &Engine, loads: &[(usize, usize)], operation: Operation, depth: 
 
 pub fn hop_and_scaling(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
     println!("The engine alone on memory devices, 4 KiB requests: medians of {RUNS} runs of {REQUESTS}");
-    let (folder, (first, last)) = (rig.folder()?, cores()?);
+    let (folder, cores) = (rig.folder()?, allowed_cores()?);
+    let (first, last) = (cores[0], cores[cores.len() - 1]);
     let places = ["v0", "v1"].map(|volume| format!("size: {}, volume: {volume}", LUN_BLOCKS * BLOCK_BYTES));
     let (devices, places) = (volumes(2, "memory: 768MiB"), luns(places));
     let yaml = format!("state_dir: state\ncores: [{first}, {last}]\n{devices}{places}{NO_REBALANCING}");
