@@ -12,7 +12,7 @@ FUZZ_TARGETS ?= $(basename $(notdir $(wildcard tools/fuzz/src/*.rs)))
 FUZZ_SECONDS ?= 600
 INSTALLED := $(abspath $(TARGET))/installed
 DURATION ?= 30min
-SOAK ?= one_node
+SOAK ?= three_nodes
 INFERNO := $(TARGET)/inferno
 # $(call scripts,PATTERN): the files whose first line names such an interpreter.
 scripts = $(shell find .ci tools perf -type f -exec awk '/^\043!.*$(1)/ { print FILENAME } { nextfile }' {} +)
@@ -101,7 +101,7 @@ bench: build
 
 # docs/rebalancing.md describes SCENARIOS.
 scenarios: build
-	@tools/install-packages etcd-server
+	@tools/install-packages etcd-server etcd-client
 	$(TARGET)/release/spillway-perf scenarios $(OPTIONS) $(SCENARIOS)
 
 demo: build

@@ -4,9 +4,11 @@ use std::fs::File;
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use super::node::{Node, Rig, allowed_cores, number};
@@ -18,6 +20,7 @@ const ETCD_PATIENCE: Duration = Duration::from_secs(30);
 /// Its fields are in the order in which they must end.
 pub struct Cluster {
     pub nodes: Vec<Node>,
+    endpoint: String,
     _etcd: Process,
     _folder: TempDir,
 }
@@ -27,8 +30,8 @@ fn free_address() -> Result<SocketAddr, Failure> {
 }
 
 impl Cluster {
-    /// `yaml` gives each node's own keys, by its index. Nodes take the cores in turn, from the last down.
-    pub fn start(rig: &Rig, count: usize, yaml: impl Fn(usize) -> String) -> Result<Self, Failure> {
+    /// `yaml` gives each node's own keys, from its index and a folder that all share. Nodes take the cores in turn, from the last down.
+    pub fn start(rig: &Rig, count: usize, yaml: impl Fn(usize, &Path) -> String) -> Result<Self, Failure> {
         let folder = rig.folder()?;
         let (secret, address, cores) = (folder.path().join("cluster.key"), free_address()?, allowed_cores()?);
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&secret)?;
@@ -43,10 +46,20 @@ impl Cluster {
         let start = |(index, &core)| {
             let listen = free_address()?;
             let cluster = format!("{{ etcd: [{clients:?}], listen: \"{listen}\", secret_file: {secret:?} }}");
-            Node::start_on(rig, &format!("node: n{index}\ncluster: {cluster}\n{}", yaml(index)), core)
+            Node::start_on(rig, &format!("node: n{index}\ncluster: {cluster}\n{}", yaml(index, folder.path())), core)
         };
         let nodes = (0..count).zip(cores.iter().rev().cycle()).map(start).collect::<Result<_, _>>()?;
-        Ok(Self { nodes, _etcd: etcd, _folder: folder })
+        Ok(Self { nodes, endpoint: clients, _etcd: etcd, _folder: folder })
+    }
+
+    /// Kills a node, and gives the time at which etcd ends its lease.
+    pub fn kill(&mut self, index: usize) -> Result<SystemTime, Failure> {
+        let mut command = Command::new("etcdctl");
+        command.args(["--endpoints", &self.endpoint, "watch", &format!("/spillway/cluster/members/n{index}")]);
+        self.nodes[index].process.signal(Signal::KILL)?;
+        let mut watch = Process::start(&mut command, allowed_cores()?[0])?;
+        watch.wait_until(ETCD_PATIENCE, |watch| watch.output().contains("DELETE"))?;
+        Ok(SystemTime::now())
     }
 
     /// The sums over all nodes of these counters of requests.

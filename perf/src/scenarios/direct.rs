@@ -50,7 +50,7 @@ fn compare<const N: usize>(cluster: &Cluster, workloads: [Workload; N]) -> Resul
 }
 
 pub fn policies(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
-    let cluster = Cluster::start(rig, 3, |index| {
+    let cluster = Cluster::start(rig, 3, |index, _| {
         format!(
             "aggregates: [{{ name: a{index}, owner: n{index}, devices: [{{ memory: 1GiB }}], volumes: [v{index}] }}]\n\
              rebalance: {{ enabled: false }}"

@@ -1,6 +1,7 @@
 //! Scenarios that show what a real node's features gain and cost.
 //!
-//! Where devices are capped, the caps are so low that the CPU is not the limit. Each figure is printed beside its goal, met or not.
+//! Where devices are capped, the caps are so low that the CPU is not the limit. Each figure is printed
+//! beside its goal, met or not.
 
 mod aging;
 mod chart;
@@ -10,6 +11,7 @@ mod demo;
 mod direct;
 mod mirror;
 mod node;
+mod owners;
 mod rebalancing;
 mod rings;
 mod scale;
@@ -44,6 +46,12 @@ enum Scenario {
     Snapshots,
     /// A mirror's reads against one device's
     Mirror,
+    /// The hot LUNs again, with each volume on a node of its own; needs etcd
+    HotNode,
+    /// How long fifty relocations hold a host; needs etcd
+    Relocation,
+    /// How long after an owner's death its data is served again; needs etcd
+    Takeover,
     /// Three path policies on a LUN striped over three nodes, and the cost of forwarding; needs etcd
     Direct,
     /// Device bytes for each host byte, FUA, and latency during consistency points and a move
@@ -121,6 +129,9 @@ pub fn run(options: &Options) -> Result<(), Failure> {
             Scenario::Scale => scale::tenfold(rig, &mut figures)?,
             Scenario::Rings => rings::hop_and_scaling(rig, &mut figures)?,
             Scenario::Mirror => mirror::reads(rig, &mut figures)?,
+            Scenario::HotNode => rebalancing::hot_node(rig, &mut figures)?,
+            Scenario::Relocation => owners::relocation(rig, &mut figures)?,
+            Scenario::Takeover => owners::takeover(rig, &mut figures)?,
             Scenario::Direct => direct::policies(rig, &mut figures)?,
         }
     }

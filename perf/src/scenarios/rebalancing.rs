@@ -3,9 +3,11 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::process::Signal;
+use serde_json::json;
 use spillway_perf::{Load, Report, Until, Workload};
 
 use super::chart::{Line, Panel};
+use super::cluster::Cluster;
 use super::node::{MIB, Node, Rig, items, luns, number, sleep_until, volumes};
 use super::{Figures, mean};
 use crate::Failure;
@@ -74,10 +76,14 @@ struct Run {
     written_mib: f64,
 }
 
+fn rebalance(enabled: bool) -> String {
+    format!("rebalance: {{ enabled: {enabled}, window: {WINDOW_SECONDS}s }}")
+}
+
 fn start(rig: &Rig, places: impl Iterator<Item = u32> + Clone, enabled: bool) -> Result<Node, Failure> {
     let count = places.clone().count() as u32;
     let lun = |volume| format!("size: {}MiB, volume: v{volume}", TOTAL_MIB / u64::from(count));
-    let rebalance = format!("rebalance: {{ enabled: {enabled}, window: {WINDOW_SECONDS}s }}");
+    let rebalance = rebalance(enabled);
     let node = Node::start(rig, &format!("{}{}{rebalance}", volumes(4, DEVICE), luns(places.map(lun))))?;
     node.fill(1..=count)?;
     Ok(node)
@@ -94,21 +100,51 @@ fn timeline(report: &Report) -> Vec<(f64, f64)> {
 }
 
 fn measure(rig: &Rig, case: &Case, enabled: bool) -> Result<Run, Failure> {
-    let node = start(rig, (0..case.luns).map(|_| 0), enabled)?;
+    run(&start(rig, (0..case.luns).map(|_| 0), enabled)?, case)
+}
+
+/// The host talks to the node of the first volume alone.
+fn measure_across_nodes(rig: &Rig, case: &Case, enabled: bool) -> Result<Run, Failure> {
+    let cluster = Cluster::start(rig, 4, |index, _| {
+        let aggregate = format!("name: a{index}, devices: [{{ {DEVICE} }}], volumes: [v{index}]");
+        format!("aggregates: [{{ {aggregate} }}]\n{}", rebalance(enabled))
+    })?;
+    let (first, size_bytes) = (&cluster.nodes[0], TOTAL_MIB * MIB / u64::from(case.luns));
+    for id in 1..=case.luns {
+        first.post("luns", &json!({ "name": format!("lun{id}"), "id": id, "size_bytes": size_bytes, "volume": "v0" }))?;
+    }
+    first.fill(1..=case.luns)?;
+    run(first, case)
+}
+
+fn run(node: &Node, case: &Case) -> Result<Run, Failure> {
     let workload =
         Workload { pattern: case.pattern.parse()?, ..node.reads(1..=case.luns, DEPTH / case.luns as u16) };
-    let (before, began) = (written_mib(&node)?, SystemTime::UNIX_EPOCH.elapsed()?.as_secs_f64());
+    let (before, began) = (written_mib(node)?, SystemTime::UNIX_EPOCH.elapsed()?.as_secs_f64());
     let report =
         node.run(workload, Until::Elapsed(case.phases.0 * Duration::from_secs_f64(case.phases.1)))?;
     let cutovers = node.cutovers()?.into_iter().map(|at| at - began).collect();
-    Ok(Run { iops: timeline(&report), cutovers, written_mib: written_mib(&node)? - before })
+    Ok(Run { iops: timeline(&report), cutovers, written_mib: written_mib(node)? - before })
 }
 
 pub fn hot(rig: &Rig, figures: &mut Figures) -> Result<Vec<Panel>, Failure> {
+    compare(&CASES, |case, enabled| measure(rig, case, enabled), figures)
+}
+
+pub fn hot_node(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
+    println!("Four nodes with a volume each");
+    compare(&CASES[..3], |case, enabled| measure_across_nodes(rig, case, enabled), figures).map(drop)
+}
+
+fn compare(
+    cases: &[Case],
+    measure: impl Fn(&Case, bool) -> Result<Run, Failure>,
+    figures: &mut Figures,
+) -> Result<Vec<Panel>, Failure> {
     let mut panels = Vec::new();
-    for case in &CASES {
+    for case in cases {
         println!("{}", case.title);
-        let (off, on) = (measure(rig, case, false)?, measure(rig, case, true)?);
+        let (off, on) = (measure(case, false)?, measure(case, true)?);
         let (base, (phases, seconds)) = (mean(&off.iops, 0.0, f64::MAX), case.phases);
         for end in (1..=phases).map(|phase| f64::from(phase) * seconds) {
             let iops = mean(&on.iops, end - SETTLED_SECONDS + 0.25, end + 0.25);

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use spillway_perf::{Load, Workload};
 
-use crate::support::{Node, PATIENCE, Running, verifying_load, wait_until};
+use crate::support::{Cluster, Node, PATIENCE, Running, THREE_NODES, verifying_load, wait_until};
 
 const ALONE: &str = "
 cache: 16MiB
@@ -232,4 +232,15 @@ fn one_node() {
     soak(&mut nodes, workloads);
     nodes[0].stop();
     print!("{}", nodes[0].run("check").succeeds());
+}
+
+#[test]
+#[ignore = "needs etcd, qemu-io and the cluster feature"]
+fn three_nodes() {
+    let (storage, _) = THREE_NODES.split_once("luns:").unwrap();
+    let mut cluster = Cluster::serving(&format!("{storage}cache: 16MiB\nrebalance: {{ window: 2s }}"));
+    let workloads = [1, 2, 3].map(|lun| cluster.load(&[0, 1, 2], lun));
+    soak(&mut cluster.nodes, workloads);
+    cluster.settle(0);
+    cluster.stop_and_check();
 }
