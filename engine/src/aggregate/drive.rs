@@ -127,6 +127,10 @@ impl Drive {
         drive
     }
 
+    pub fn unopened(device: &config::Device, error: &device::OpenError) -> Self {
+        Self::absent(device.backing.name(), format!("cannot be opened ({error})"))
+    }
+
     /// Locks the device. An existing file is left as it is until [`Self::extend_to`].
     pub fn open(
         config: &config::Device,

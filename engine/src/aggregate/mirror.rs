@@ -38,7 +38,7 @@ pub fn open_drives(
     let open = |device: config::Device| match open(&device) {
         // A device that is in use has another owner, who may be writing the other legs too.
         Err(Error::Open(error)) if wanted.mirrored && !error.is_in_use() => {
-            Ok(Drive::absent(device.backing.name(), format!("cannot be opened ({error})")))
+            Ok(Drive::unopened(&device, &error))
         }
         opened => opened,
     };

@@ -5,7 +5,7 @@
 
 mod local;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -16,7 +16,6 @@ use uuid::Uuid;
 pub use self::local::LocalRecords;
 use crate::job::VolumeId;
 use crate::layout::Layout;
-use crate::steward::order::Fencing;
 use crate::store::Legs;
 use crate::stripe::Rules;
 use crate::{Error, LunKey, NodeId};
@@ -82,12 +81,17 @@ impl AggregateRecord {
     }
 }
 
+/// The scopes of the fences of the devices that an owner writes, or why one has no fence.
+pub type Fencing = Result<BTreeSet<String>, String>;
+
 /// Which node of a cluster is to have an aggregate open.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ownership {
     pub node: String,
     /// As of the last node that had it open, if any has.
     pub fencing: Option<Fencing>,
+    /// Another node has handed it over, and this one has yet to open it.
+    pub is_arriving: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -160,6 +164,22 @@ fn read_one(records: &dyn Records, wanted: &str) -> Result<Option<Vec<u8>>, Erro
     Ok(records.read(wanted)?.into_iter().find(|(key, _)| key == wanted).map(|(_, value)| value))
 }
 
+/// The head as it is stored. A later release's is refused.
+pub fn read_head(records: &dyn Records) -> Result<Option<Vec<u8>>, Error> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let Some(bytes) = read_one(records, HEAD_KEY)? else { return Ok(None) };
+    let Versioned { version } = decode(HEAD_KEY, &bytes)?;
+    if version > FORMAT_VERSION {
+        return Err(Error::Catalog(format!(
+            "has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade Spillway"
+        )));
+    }
+    Ok(Some(bytes))
+}
+
 fn notes_prefix(lun: LunKey) -> String {
     format!("note/{}/", lun.0)
 }
@@ -167,10 +187,6 @@ fn notes_prefix(lun: LunKey) -> String {
 impl Catalog {
     /// A catalog that has never been written takes `uuid` as its own.
     pub fn load(records: Arc<dyn Records>, uuid: Uuid) -> Result<Self, Error> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            version: u32,
-        }
         let mut head = Head {
             version: FORMAT_VERSION,
             uuid,
@@ -180,15 +196,8 @@ impl Catalog {
             rebalancing_paused: false,
             last_volume: VolumeId(0),
         };
-        let stored_head = read_one(&*records, HEAD_KEY)?;
+        let stored_head = read_head(&*records)?;
         if let Some(bytes) = &stored_head {
-            let Versioned { version } = decode(HEAD_KEY, bytes)?;
-            if version > FORMAT_VERSION {
-                let problem = format!(
-                    "has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade Spillway"
-                );
-                return Err(Error::Catalog(problem));
-            }
             head = decode(HEAD_KEY, bytes)?;
         }
         let layouts = read_all::<Layout>(&*records, "lun/")?

@@ -107,6 +107,9 @@ impl<D: Driver> Control<D> {
 
     fn absorb(&mut self, id: NodeId, mut report: Report) -> Result<(), Error> {
         let node = self.nodes.get_mut(&id).expect("only known nodes are asked");
+        if report.volumes().any(|volume| usize::from(volume.reactor) >= report.reactors.len()) {
+            return Err(Error::Failed(format!("node {:?} reports a volume on no reactor", node.name)));
+        }
         if node.run != Some(report.run) {
             (node.offer, node.gauges) = (self.crew.ask(id, Order::Offer)?, Gauges::default());
             (node.run, node.is_charted, node.is_welcomed) = (Some(report.run), false, false);

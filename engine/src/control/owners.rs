@@ -10,6 +10,7 @@ use super::{Control, Driver, EventKind};
 use crate::catalog::{AggregateRecord, Edit, Ownership};
 use crate::job::VolumeId;
 use crate::steward::order::{AggregateReport, Basis, Offered, Opening, Order, Reach};
+use crate::volume::Gate;
 use crate::{Error, NodeId};
 
 /// When a whole cluster starts, nodes get this long to come for their own aggregates.
@@ -91,9 +92,12 @@ impl<D: Driver> Control<D> {
         let is_writing = |held: &AggregateReport| held.volumes.iter().all(|volume| !volume.reading.fenced);
         let owner =
             self.owner_of(name).filter(|owner| holders.get(owner).is_some_and(|held| is_writing(held)));
-        // The last leader may have died between a takeover and its record.
+        // The last leader may have died between a takeover and its record. One that has served may instead be
+        // a former owner that has not met its fence yet.
+        let is_new =
+            |held: &AggregateReport| held.volumes.iter().all(|volume| volume.reading.gate == Gate::Unready);
         let usurper =
-            holders.iter().find(|(_, held)| is_writing(held) && held.fencing.is_ok()).map(|(&id, _)| id);
+            holders.iter().find(|(_, held)| is_new(held) && held.fencing.is_ok()).map(|(&id, _)| id);
         let rightful = owner.or(usurper);
         let others: Vec<_> = holders.into_keys().filter(|&id| Some(id) != rightful).collect();
         for id in others {
@@ -114,7 +118,11 @@ impl<D: Driver> Control<D> {
     /// Keeps the owner and its fences in the catalog, and the aggregate's volumes in memory.
     fn record_holder(&mut self, id: NodeId, name: &str) -> Result<(), Error> {
         let Some(held) = self.held_by(id, name) else { return Ok(()) };
-        let ownership = Ownership { node: self.nodes[&id].name.clone(), fencing: Some(held.fencing.clone()) };
+        let ownership = Ownership {
+            node: self.nodes[&id].name.clone(),
+            fencing: Some(held.fencing.clone()),
+            is_arriving: false,
+        };
         if self.catalog.aggregates.get(name).is_none_or(|known| known.volumes.len() != held.volumes.len()) {
             self.catalog.reload_aggregate(name)?;
         }
@@ -125,9 +133,9 @@ impl<D: Driver> Control<D> {
     }
 
     /// Changes the owner of an aggregate that nobody has open.
-    pub(super) fn name_owner(&mut self, name: &str, node: String) -> Result<(), Error> {
+    pub(super) fn name_owner(&mut self, name: &str, node: String, is_arriving: bool) -> Result<(), Error> {
         let fencing = self.catalog.owners.get(name).and_then(|last| last.fencing.clone());
-        self.catalog.commit(vec![Edit::Owner(name.to_owned(), Ownership { node, fencing })])
+        self.catalog.commit(vec![Edit::Owner(name.to_owned(), Ownership { node, fencing, is_arriving })])
     }
 
     fn fill_vacancy(&mut self, name: &str) -> Result<(), Error> {
@@ -139,9 +147,10 @@ impl<D: Driver> Control<D> {
             self.name_owner(
                 name,
                 first.ok_or_else(|| Error::Unavailable("no running node lists it".into()))?,
+                false,
             )?;
         }
-        let Ownership { node: owner, fencing } = self.catalog.owners[name].clone();
+        let Ownership { node: owner, fencing, is_arriving } = self.catalog.owners[name].clone();
         let absent = |why: &str| Err(Error::Unavailable(format!("its owner {owner:?} {why}")));
         let Some(id) = self.owner_of(name) else { return absent("has not joined the cluster yet") };
         let node = &self.nodes[&id];
@@ -149,7 +158,7 @@ impl<D: Driver> Control<D> {
             && self.crew.driver.now() < self.started + STARTUP_GRACE;
         match (fencing, &node.report) {
             (fencing, Ok(_)) if node.is_member && (fencing.is_none() || self.offered(id, name).is_some()) => {
-                self.open(id, name, Basis::Owner)
+                self.open(id, name, if is_arriving { Basis::Handover } else { Basis::Owner })
             }
             (_, Err(cause)) if node.is_member => absent(&format!("still holds its lease, but {cause}")),
             (None, _) => absent("is down, and has never opened it"),

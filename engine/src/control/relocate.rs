@@ -103,12 +103,12 @@ impl<D: Driver> Control<D> {
     fn hand_over(&mut self, name: &str, from: NodeId, to: NodeId) -> Result<(), Error> {
         let [source, destination] = [from, to].map(|id| self.nodes[&id].name.clone());
         self.release(from, name, Some(destination.clone()))?;
-        self.name_owner(name, destination)?;
+        self.name_owner(name, destination, true)?;
         let Err(error) = self.open(to, name, Basis::Handover) else { return Ok(()) };
         // Only a destination that answers can say that it has not opened it.
         self.gather_from(vec![to], false)?;
         if self.nodes[&to].report.is_ok() && self.held_by(to, name).is_none() {
-            self.name_owner(name, source)?;
+            self.name_owner(name, source, false)?;
         }
         Err(error)
     }

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use spillway_config::{self as config, Placement};
 
-use super::events::unix_time_ms;
 use super::{Control, Crew, Driver, EventKind};
 use crate::catalog::Edit;
+use crate::events::unix_time_ms;
 use crate::job::{Share, VolumeId};
 use crate::layout::{Description, Layout, Snapshot};
 use crate::status::SnapshotStatus;

@@ -150,8 +150,15 @@ impl<D: Driver> Control<D> {
             movable.flat_map(|(&lun, layout)| layout.parts.iter().map(move |part| (lun, part.clone())));
         let parts: Vec<_> = parts.filter(|(_, part)| part.volume == id && part.source.is_none()).collect();
         let chosen: Option<(LunKey, Part)> =
-            self.crew.consult(id, Errand::ChooseSurplus(parts, room.min(excess)))?;
-        let Some((lun, part)) = chosen else { return Ok(false) };
+            self.crew.consult(id, Errand::ChooseSurplus(parts.clone(), room.min(excess)))?;
+        let is_offered = |(lun, end): &(LunKey, Part)| {
+            parts.iter().any(|(own, part)| {
+                own == lun
+                    && part.range.contains(&end.range.start)
+                    && *end == Part { range: end.range.start..part.range.end, ..part.clone() }
+            })
+        };
+        let Some((lun, part)) = chosen.filter(is_offered) else { return Ok(false) };
         let reason = format!("volume {:?} is past its soft threshold", self.crew.volume_name(id));
         self.begin_move(lun, &[part], to, &reason).map(|_| true)
     }

@@ -126,6 +126,8 @@ impl Reception {
                     let mut steward = lock(&self.switchboard.steward);
                     if lock(&self.connections)[&from] == number {
                         steward.obey(term, order, answer);
+                    } else {
+                        crate::cluster::network::hang_up(stream);
                     }
                     return;
                 }

@@ -1,8 +1,8 @@
 //! The threads of a running node: its reactors, and the one that tends it.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock};
-use std::thread::{self, JoinHandle, Thread};
+use std::sync::{Arc, Condvar, Mutex};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use spillway_config::{Config, Poll};
@@ -53,7 +53,9 @@ impl Drop for Reactors {
 /// The thread that does a node's rounds: once a second, and at once when it is woken.
 #[derive(Default)]
 pub struct Tender {
-    thread: OnceLock<Thread>,
+    /// Not the thread's park token, which any wait on a channel would take.
+    is_woken: Mutex<bool>,
+    woken: Condvar,
     handle: Mutex<Option<JoinHandle<()>>>,
     stopping: AtomicBool,
     /// A volume has news for the leader.
@@ -70,7 +72,13 @@ impl Tender {
     }
 
     pub fn wake(&self) {
-        self.thread.get().iter().for_each(|thread| thread.unpark());
+        *lock(&self.is_woken) = true;
+        self.woken.notify_one();
+    }
+
+    fn rest(&self) {
+        drop(self.woken.wait_timeout_while(lock(&self.is_woken), TEND_INTERVAL, |is_woken| !*is_woken));
+        *lock(&self.is_woken) = false;
     }
 
     /// `round` is told whether there is news. An error that stands is logged once.
@@ -80,7 +88,6 @@ impl Tender {
     ) -> Result<(), Error> {
         let tender = self.clone();
         let run = move || {
-            tender.thread.get_or_init(thread::current);
             let mut last_error = None;
             while !tender.stopping.load(Relaxed) {
                 let error = round(tender.has_news.swap(false, Relaxed)).err().map(|error| error.to_string());
@@ -88,7 +95,7 @@ impl Tender {
                     tracing::warn!("{error}");
                 }
                 last_error = error;
-                thread::park_timeout(TEND_INTERVAL);
+                tender.rest();
             }
         };
         let handle = thread::Builder::new().name("control".into()).spawn(run);
@@ -100,7 +107,7 @@ impl Tender {
     pub fn stop(&self) -> bool {
         let was_stopped = self.stopping.swap(true, Relaxed);
         if let Some(handle) = lock(&self.handle).take() {
-            handle.thread().unpark();
+            self.wake();
             let _ = handle.join();
         }
         !was_stopped

@@ -63,8 +63,9 @@ pub fn import(config: &Config) -> Result<ImportReport, Error> {
     }
     batch.extend(head);
     commit(&batch)?;
-    let owner =
-        |name: &String| Edit::Owner(name.clone(), Ownership { node: config.node.clone(), fencing: None });
+    let owner = |name: &String| {
+        Edit::Owner(name.clone(), Ownership { node: config.node.clone(), fencing: None, is_arriving: false })
+    };
     Catalog::load(shared, Uuid::nil())?.commit(catalog.aggregates.keys().map(owner).collect())?;
     Ok(ImportReport {
         cluster: settings.name.clone(),

@@ -12,7 +12,7 @@ use spillway_config::Config;
 use super::{inspect, with_volume};
 use crate::aggregate::Aggregate;
 use crate::catalog::{Catalog, Edit, LocalRecords, Records, StripeSetRecord};
-use crate::control::unix_time_ms;
+use crate::events::unix_time_ms;
 use crate::job::VolumeId;
 use crate::layout::{Holding, Layout, Part, Role, covered_bytes};
 use crate::stripe::Lane;

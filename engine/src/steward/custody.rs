@@ -10,9 +10,11 @@ use uuid::Uuid;
 use super::order::{Basis, Opening, Reach};
 use super::upkeep::Upkeep;
 use super::{Machine, PATIENCE, Steward};
-use crate::aggregate::{Access, Aggregate, Context, SLAB_BYTES, VolumeLabel, devices_in_use, open_drives};
+use crate::aggregate::{
+    Access, Aggregate, Context, Drive, SLAB_BYTES, VolumeLabel, devices_in_use, open_drives,
+};
 use crate::catalog::{AggregateRecord, Catalog};
-use crate::control::unix_time_ms;
+use crate::events::unix_time_ms;
 use crate::job::VolumeId;
 use crate::reactor::Reactor;
 use crate::reactor::placement::{self, Cpu};
@@ -187,6 +189,12 @@ impl<M: Machine> Steward<M> {
             Err(Error::Open(OpenError::Reserved { .. })) if is_the_owners(device) => {
                 machine.open(device, Access { seize: true, ..access })
             }
+            // A leg that the last owner had dropped, and still has reserved.
+            Err(Error::Open(error @ OpenError::Reserved { .. }))
+                if wanted.mirrored && matches!(basis, Basis::Takeover | Basis::Forced) =>
+            {
+                Ok(Drive::unopened(device, &error))
+            }
             opened => opened,
         })?;
         let refuse = |problem: String| Error::Aggregate { aggregate: name.clone(), problem };
@@ -278,7 +286,8 @@ impl<M: Machine> Steward<M> {
             ),
         })?;
         for (id, flushed) in self.staff.on_volumes(volumes, PATIENCE, async move |volume| {
-            if is_handover { volume.store.flush().await } else { Ok(()) }
+            // One that is unready has served nobody, and has no task to flush it.
+            if is_handover && volume.gate() != Gate::Unready { volume.store.flush().await } else { Ok(()) }
         })? {
             flushed.map_err(|fault| self.volume_error(id, format!("could not be flushed: {fault}")))?;
         }

@@ -57,7 +57,7 @@ impl Errand {
     pub async fn run(self, volume: Rc<Volume>, alarm: Alarm) -> Option<Result<Value, Fault>> {
         Some(match self {
             Self::Inventory => Ok(to_value(inventory(&volume))),
-            Self::Reconcile(assignments) => reconcile(&volume, assignments).await.map(to_value),
+            Self::Reconcile(assignments) => volume.reconcile(assignments).await.map(to_value),
             _ if matches!(volume.gate(), Gate::Unready | Gate::Closed) => return None,
             Self::Open { restarted } => Ok(to_value(volume.open(restarted).await)),
             Self::Assign(assignments) => volume.assign(assignments).await.map(to_value),
@@ -72,7 +72,7 @@ impl Errand {
             Self::Weigh(ranges) => Ok(to_value(weigh(&volume, ranges).await)),
             Self::ChooseSurplus(parts, blocks) => Ok(to_value(choose_surplus(&volume, parts, blocks).await)),
             Self::Fill(order, bytes_per_second) => {
-                volume.fill(order, bytes_per_second, alarm);
+                volume.fill(order, bytes_per_second.max(1), alarm);
                 Ok(Value::Null)
             }
             Self::PrepareFork(lun) => volume.prepare_fork(lun).await.map(to_value),
@@ -95,18 +95,6 @@ fn inventory(volume: &Volume) -> (u64, Vec<LunKey>) {
     let holdings = volume.holdings();
     let epoch = holdings.iter().map(|(_, holding)| holding.description.epoch).max();
     (epoch.unwrap_or(0), holdings.iter().map(|(_, holding)| holding.share().lun).collect())
-}
-
-async fn reconcile(volume: &Rc<Volume>, assignments: Vec<Assignment>) -> Result<(), Fault> {
-    if volume.gate() == Gate::Unready {
-        volume.begin().await?;
-    }
-    volume.resume();
-    volume.assign(assignments).await?;
-    if volume.gate() == Gate::Closed {
-        volume.set_gate(Gate::Ajar);
-    }
-    Ok(())
 }
 
 async fn count_claims(volume: &Volume) -> Vec<Claimed> {

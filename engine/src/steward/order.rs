@@ -11,6 +11,7 @@ use spillway_config::{Rebalance, Rule};
 use uuid::Uuid;
 
 use super::Errand;
+use crate::catalog::Fencing;
 use crate::heat::Message;
 use crate::job::VolumeId;
 use crate::layout::Layout;
@@ -110,9 +111,6 @@ pub enum Basis {
     /// The administrator says that the last owner is off.
     Forced,
 }
-
-/// The scopes of the fences of the devices that an owner writes, or why one has no fence.
-pub type Fencing = Result<BTreeSet<String>, String>;
 
 /// The scope of a device's fence, which is empty without one, or why the node cannot use the device.
 pub type Reach = Result<String, String>;

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use spillway_nvme::device::FenceKind;
 
-use super::order::{AggregateReport, Fencing, Report, VolumeReport};
+use super::order::{AggregateReport, Report, VolumeReport};
 use super::{Machine, Steward};
 use crate::Error;
 use crate::aggregate::{Drive, SLAB_BYTES};
+use crate::catalog::Fencing;
 use crate::job::VolumeId;
 use crate::reactor::Reactor;
 use crate::status::{AggregateStatus, DeviceState, DeviceStatus, LunTraffic, ReactorStatus, Requests, State};
@@ -70,9 +71,13 @@ impl<M: Machine> Steward<M> {
             raw_bytes: label.slabs() * SLAB_BYTES,
             reading: readings[&label.id].clone(),
         });
-        let written =
-            aggregate.drives.iter().zip(&status.devices).filter(|(_, own)| own.state != DeviceState::Failed);
-        let scope = |(drive, _): (&Drive, _)| match drive.device.fence() {
+        // One volume may have dropped a leg that another still writes.
+        let is_written = |leg| {
+            let mut own = aggregate.label.volumes.iter().map(|label| &readings[&label.id]);
+            !aggregate.is_mirror() || own.any(|reading| reading.whole.with(reading.rebuilding).contains(leg))
+        };
+        let written = aggregate.drives.iter().enumerate().filter(|&(leg, _)| is_written(leg));
+        let scope = |(_, drive): (_, &Drive)| match drive.device.fence() {
             fence if fence.kind == FenceKind::None => {
                 Err(format!("device {:?} has no fence: {}", drive.name, fence.reason))
             }

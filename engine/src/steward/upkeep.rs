@@ -10,7 +10,7 @@ use super::staff::Pending;
 use super::{Machine, Steward};
 use crate::aggregate::Drive;
 use crate::catalog::AggregateRecord;
-use crate::control::unix_time_ms;
+use crate::events::unix_time_ms;
 use crate::job::VolumeId;
 use crate::status::ScrubStatus;
 use crate::store::{Fault, Legs};

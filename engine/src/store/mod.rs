@@ -165,6 +165,10 @@ impl Store {
         &self.disk
     }
 
+    pub fn points(&self) -> &Points {
+        &self.points
+    }
+
     /// The new geometry extends the old one.
     pub fn grow(&self, geometry: Geometry) {
         self.disk.grow(geometry);

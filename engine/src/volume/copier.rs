@@ -121,7 +121,7 @@ impl Copier<'_> {
             let Answer::Blocks(blocks) = self.ask(target, Work::Measure, self.range.clone()).await? else {
                 return Err(IoError::Invalid);
             };
-            let present = store.count(target.inode, blocks_of(&self.range)).await.map_err(failed)?;
+            let present = self.volume.measure(self.share, self.range.clone()).await.map_err(failed)?;
             self.promised = blocks.saturating_sub(present);
             store.promise(self.promised);
             let mut progress = self.progress.borrow_mut();

@@ -1,10 +1,13 @@
 //! Whom a volume serves as it opens and closes, and how it makes sure that it is still the owner.
 
+use std::rc::Rc;
+
 use serde::{Deserialize, Serialize};
 
-use super::Volume;
 use super::worker::Desk;
+use super::{Assignment, Volume};
 use crate::job::{Answer, Work};
+use crate::store::Fault;
 use crate::store::format::BlockAddress;
 use crate::{IoError, Operation};
 
@@ -43,6 +46,21 @@ impl Volume {
         }
     }
 
+    /// Takes all that the volume holds, and lets other volumes in. A new leader may ask while the last one's
+    /// order is still under way.
+    pub async fn reconcile(self: &Rc<Self>, assignments: Vec<Assignment>) -> Result<(), Fault> {
+        let _alone = self.reconciling.enter().await;
+        if self.gate() == Gate::Unready {
+            self.begin().await?;
+        }
+        self.resume();
+        self.assign(assignments).await?;
+        if self.gate() == Gate::Closed {
+            self.set_gate(Gate::Ajar);
+        }
+        Ok(())
+    }
+
     /// Lets hosts in, once the cross-stripe writes that a crash cut short are finished. Unless all volumes
     /// have `restarted` together, others have served hosts since.
     pub async fn open(&self, restarted: bool) -> Result<(), IoError> {
@@ -61,6 +79,8 @@ impl Volume {
 
     /// Narrows the gate, and waits for the jobs that are inside and that it would no longer let in.
     pub async fn narrow(&self, gate: Gate) {
+        // One under way would widen it again.
+        drop(self.reconciling.enter().await);
         if self.gate() != Gate::Unready && self.gate() != Gate::Closed {
             self.set_gate(gate);
         }

@@ -85,6 +85,8 @@ pub struct Holdings {
     freeing: Cell<bool>,
     reaped: Signal,
     assigning: Turnstile,
+    /// The consistency point that stores the latest range to be assigned.
+    gain_point: Cell<u64>,
 }
 
 impl Holdings {
@@ -96,6 +98,7 @@ impl Holdings {
             freeing: Cell::new(false),
             reaped,
             assigning,
+            gain_point: Cell::new(0),
         }
     }
 }
@@ -190,7 +193,12 @@ impl Volume {
 
     /// Afterwards no job starts under the old claims, and any range that was gained is claimed durably.
     pub async fn assign(&self, assignments: Vec<Assignment>) -> Result<(), Fault> {
-        if self.claim(assignments).await? { self.store.settle().await } else { Ok(()) }
+        let (points, unsettled) = (self.store.points(), &self.holdings.gain_point);
+        if self.claim(assignments).await? {
+            unsettled.set(points.next());
+        }
+        // An earlier call that gained the range may have failed, or still be waiting.
+        if points.has_settled(unsettled.get()) { Ok(()) } else { self.store.settle().await }
     }
 
     /// As `assign`, in memory alone. Returns whether any range was gained.

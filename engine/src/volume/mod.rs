@@ -68,6 +68,7 @@ pub struct Volume {
     pub scheduler: Rc<Scheduler>,
     blueprint: Blueprint,
     gate: Cell<Gate>,
+    reconciling: Turnstile,
     has_opened: Cell<bool>,
     is_fenced: Cell<bool>,
     from_hosts: RefCell<VecDeque<Job>>,
@@ -116,6 +117,7 @@ impl Member {
             scheduler: scheduler.clone(),
             blueprint,
             gate: Cell::new(Gate::Unready),
+            reconciling: Turnstile::new(scheduler),
             has_opened: Cell::new(false),
             is_fenced: Cell::new(false),
             holds: Cell::new(0),
@@ -159,10 +161,10 @@ impl Member {
         }
         self.executor.run();
         volume.store.release_changes();
-        self.executor.run();
+        worked |= self.executor.run();
         disk.submit();
         if disk.traffic().commands != commands && disk.poll() {
-            self.executor.run();
+            worked |= self.executor.run();
         }
         worked
     }

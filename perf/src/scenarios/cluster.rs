@@ -46,7 +46,11 @@ impl Cluster {
         let start = |(index, &core)| {
             let listen = free_address()?;
             let cluster = format!("{{ etcd: [{clients:?}], listen: \"{listen}\", secret_file: {secret:?} }}");
-            Node::start_on(rig, &format!("node: n{index}\ncluster: {cluster}\n{}", yaml(index, folder.path())), core)
+            Node::start_on(
+                rig,
+                &format!("node: n{index}\ncluster: {cluster}\n{}", yaml(index, folder.path())),
+                core,
+            )
         };
         let nodes = (0..count).zip(cores.iter().rev().cycle()).map(start).collect::<Result<_, _>>()?;
         Ok(Self { nodes, endpoint: clients, _etcd: etcd, _folder: folder })
@@ -55,7 +59,12 @@ impl Cluster {
     /// Kills a node, and gives the time at which etcd ends its lease.
     pub fn kill(&mut self, index: usize) -> Result<SystemTime, Failure> {
         let mut command = Command::new("etcdctl");
-        command.args(["--endpoints", &self.endpoint, "watch", &format!("/spillway/cluster/members/n{index}")]);
+        command.args([
+            "--endpoints",
+            &self.endpoint,
+            "watch",
+            &format!("/spillway/cluster/members/n{index}"),
+        ]);
         self.nodes[index].process.signal(Signal::KILL)?;
         let mut watch = Process::start(&mut command, allowed_cores()?[0])?;
         watch.wait_until(ETCD_PATIENCE, |watch| watch.output().contains("DELETE"))?;

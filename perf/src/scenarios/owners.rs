@@ -21,7 +21,9 @@ const TAKEOVERS: usize = 5;
 fn start(rig: &Rig) -> Result<Cluster, Failure> {
     let cluster = Cluster::start(rig, 3, |_, shared| {
         let device = format!("{{ path: {:?}, size: 2GiB }}", shared.join("device.img"));
-        format!("aggregates: [{{ name: ssd, owner: n1, devices: [{device}], volumes: [v0] }}]\n{NO_REBALANCING}")
+        format!(
+            "aggregates: [{{ name: ssd, owner: n1, devices: [{device}], volumes: [v0] }}]\n{NO_REBALANCING}"
+        )
     })?;
     cluster.nodes[0].post("luns", &json!({ "name": "db", "id": 1, "size_bytes": LUN_MIB * MIB }))?;
     cluster.nodes[0].fill([1])?;
@@ -36,7 +38,9 @@ fn load(cluster: &Cluster, first: usize, others: &[usize]) -> Result<Running, Fa
 }
 
 pub fn relocation(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
-    println!("{RELOCATIONS} relocations of a full {LUN_MIB} MiB LUN, under {RATE} verified requests a second");
+    println!(
+        "{RELOCATIONS} relocations of a full {LUN_MIB} MiB LUN, under {RATE} verified requests a second"
+    );
     let cluster = start(rig)?;
     let (load, mut pauses) = (load(&cluster, 0, &[1, 2])?, Vec::new());
     for round in 0..RELOCATIONS {
@@ -55,7 +59,9 @@ pub fn relocation(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
 }
 
 pub fn takeover(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
-    println!("{TAKEOVERS} takeovers after kill -9, under that load through the survivors: median and longest");
+    println!(
+        "{TAKEOVERS} takeovers after kill -9, under that load through the survivors: median and longest"
+    );
     let (mut waits, mut lags) = (Vec::new(), Vec::new());
     for round in 0..TAKEOVERS {
         let mut cluster = start(rig)?;

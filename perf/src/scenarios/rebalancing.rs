@@ -111,7 +111,10 @@ fn measure_across_nodes(rig: &Rig, case: &Case, enabled: bool) -> Result<Run, Fa
     })?;
     let (first, size_bytes) = (&cluster.nodes[0], TOTAL_MIB * MIB / u64::from(case.luns));
     for id in 1..=case.luns {
-        first.post("luns", &json!({ "name": format!("lun{id}"), "id": id, "size_bytes": size_bytes, "volume": "v0" }))?;
+        first.post(
+            "luns",
+            &json!({ "name": format!("lun{id}"), "id": id, "size_bytes": size_bytes, "volume": "v0" }),
+        )?;
     }
     first.fill(1..=case.luns)?;
     run(first, case)

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
 use super::{Connection, Etcd, PATIENCE};
-use crate::catalog::Records;
+use crate::catalog::{Records, read_head};
 use crate::cluster::handshake::{Credentials, PROTOCOL_VERSION};
 use crate::cluster::secret::{Proof, Secret};
 use crate::cluster::{Applicant, Lease, Member, View};
@@ -95,6 +95,7 @@ pub fn join(config: &Cluster, applicant: Applicant, alarm: Alarm) -> Result<Memb
             member.protocol
         )));
     }
+    read_head(&*etcd)?;
     let (cluster, id) = enrol(&etcd, config, &name, &secret)?;
     let lease = Arc::new(Lease::new(config.lease, Instant::now()));
     let keeper = Arc::new(Keeper {
@@ -181,7 +182,9 @@ impl Membership {
     /// Ends the lease at once, so that others need not wait for it. Failing that, it runs out.
     pub fn leave(&self) {
         self.task.abort();
-        if let Some(id) = lock(&self.keeper.lease_id).take() {
+        // The task may want the lock once more, on the thread that carries out the request.
+        let held = lock(&self.keeper.lease_id).take();
+        if let Some(id) = held {
             let revoke = async |mut client: Client| client.lease_revoke(id).await;
             _ = self.etcd.runtime.block_on(self.etcd.connection.request(PATIENCE, revoke));
         }

@@ -204,6 +204,9 @@ pub fn unload(task: &mut Task, result: &Result<Answer, IoError>, mut bytes: &[u8
         (_, Work::Host(Operation::Read) | Work::Recall | Work::Fetch { .. }, _) => {
             return Err(Garbled::Meaning);
         }
+        (Ok(Answer::Through(_)), ..) | (Ok(Answer::Extent { .. }), Work::Host(Operation::Probe), _) => {}
+        // Or a host's change as done.
+        (_, Work::Host(_) | Work::Cross { .. }, _) => return Err(Garbled::Meaning),
         _ => {}
     }
     if bytes.is_empty() { Ok(()) } else { Err(Garbled::Meaning) }
