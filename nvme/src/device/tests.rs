@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::event::{Timespec, epoll};
+use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
 
 use super::*;
 use crate::buffer::{PAGE_BYTES, Pool};
@@ -84,6 +84,26 @@ fn files_keep_what_is_written_and_give_back_what_is_discarded() {
         let path = folder.path().join("disk");
         exercise(&*open_path_with(&path, Some(SIZE_BYTES), true, backend).unwrap().device);
         assert!(fs::metadata(&path).unwrap().blocks() < 64, "{backend:?} punched no hole");
+    }
+}
+
+#[test]
+fn an_idle_queue_on_threads_does_not_wake_a_sleeper() {
+    let folder = tempfile::tempdir().unwrap();
+    let opened =
+        open_path_with(&folder.path().join("disk"), Some(SIZE_BYTES), true, Backend::Threads).unwrap();
+    let (mut queue, mut done) = (opened.device.queue().unwrap(), Vec::new());
+    let mut page = Pool::new(PAGE_BYTES).unwrap().take(PAGE_BYTES).unwrap();
+    for tag in 0..100 {
+        // SAFETY: the page outlives the command, which is waited for.
+        unsafe {
+            queue.submit(Command::Read { offset: 0, into: Segment::of(&mut page) }, tag, Instant::now())
+        };
+        while done.pop().is_none() {
+            queue.poll(Instant::now(), &mut done);
+        }
+        let mut watched = [PollFd::from_borrowed_fd(queue.descriptor().unwrap(), PollFlags::IN)];
+        assert_eq!(poll(&mut watched, Some(&Timespec { tv_sec: 0, tv_nsec: 100_000 })), Ok(0));
     }
 }
 

@@ -41,8 +41,6 @@ pub struct ThreadQueue {
     held: Held,
     /// Jobs pushed and not yet added to `job_count`, and since when.
     uncounted: Option<(u64, Instant)>,
-    /// Results popped, less those read from `result_count`.
-    unread: u64,
 }
 
 impl ThreadQueue {
@@ -54,7 +52,7 @@ impl ThreadQueue {
             results: ArrayQueue::new(QUEUE_DEPTH),
             result_count: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
         });
-        let mut queue = Self { shared, workers: Vec::new(), held: Held::new(), uncounted: None, unread: 0 };
+        let mut queue = Self { shared, workers: Vec::new(), held: Held::new(), uncounted: None };
         for _ in 0..WORKERS {
             let shared = queue.shared.clone();
             queue
@@ -77,15 +75,14 @@ impl ThreadQueue {
         if let Some((jobs, _)) = self.uncounted.take() {
             add(&self.shared.job_count, jobs);
         }
-        if self.unread == 0 && self.shared.results.is_empty() {
+        if self.shared.results.is_empty() {
             return;
         }
-        let counted = subtract(&self.shared.result_count);
-        while let Some((slot, result)) = self.shared.results.pop() {
-            self.unread += 1;
+        // A result waits for its count. An idle queue is not polled, so a late count would keep a sleeper awake.
+        for _ in 0..subtract(&self.shared.result_count) {
+            let (slot, result) = self.shared.results.pop().expect("a result is pushed before it is counted");
             take(self, slot, result);
         }
-        self.unread -= counted;
     }
 }
 
