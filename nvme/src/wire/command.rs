@@ -63,8 +63,6 @@ pub mod flags {
 
 /// Force unit access, in dword 12 of the commands that read or write.
 pub const CDW12_FUA: u32 = 1 << 30;
-/// Deallocate, in dword 12 of Write Zeroes.
-pub const CDW12_DEALLOCATE: u32 = 1 << 25;
 /// Deallocate, in dword 11 of Dataset Management.
 pub const CDW11_DEALLOCATE: u32 = 1 << 2;
 
