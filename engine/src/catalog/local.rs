@@ -1,12 +1,12 @@
 //! The catalog's store on one node: a `redb` file in the state folder.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
 use super::{Change, Records};
-use crate::Error;
+use crate::{Error, lock};
 
 const TABLE: TableDefinition<&str, &[u8]> = TableDefinition::new("catalog");
 const CACHE_BYTES: usize = 4 << 20;
@@ -27,7 +27,7 @@ impl LocalRecords {
     }
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error>) -> Result<T, Error> {
-        let mut slot = self.database.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut slot = lock(&self.database);
         let open = || Database::builder().set_cache_size(CACHE_BYTES).create(&self.path);
         let result = slot.take().map_or_else(open, Ok).map_err(redb::Error::from).and_then(|database| {
             let value = work(&database)?;
@@ -50,7 +50,7 @@ impl LocalRecords {
 impl Records for LocalRecords {
     fn read(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, Error> {
         // Only a commit creates the file, so that a start that is refused leaves nothing behind.
-        let is_open = self.database.lock().unwrap_or_else(PoisonError::into_inner).is_some();
+        let is_open = lock(&self.database).is_some();
         if !is_open && self.path.try_exists().is_ok_and(|exists| !exists) {
             return Ok(Vec::new());
         }
