@@ -17,6 +17,21 @@ fn within(block: u64, range: &Range<u64>) -> Range<usize> {
 }
 
 impl Volume {
+    /// Runs `store` under the lock of `range`, unless the stripe set is out of space.
+    async fn change(
+        &self,
+        target: &Target,
+        range: Range<u64>,
+        fua: bool,
+        store: impl AsyncFnOnce() -> Result<(), IoError>,
+    ) -> Result<(), IoError> {
+        self.pass_gate(target)?;
+        let lock = self.locks.lock(target.inode, blocks_of(&range), false).await;
+        store().await?;
+        drop(lock);
+        self.flush_if(fua, range.start).await
+    }
+
     pub(super) async fn write(
         &self,
         target: &Target,
@@ -24,12 +39,11 @@ impl Volume {
         fua: bool,
         desk: &mut Desk,
     ) -> Result<(), IoError> {
-        self.pass_gate(target)?;
-        let lock = self.locks.lock(target.inode, blocks_of(&task.range), false).await;
-        self.complete_edges(target, &task.range, present(&mut task.data), desk).await?;
-        self.put(target, &task.range, &mut task.data, Allowance::User).await?;
-        drop(lock);
-        self.flush_if(fua, task.range.start).await
+        self.change(target, task.range.clone(), fua, async || {
+            self.complete_edges(target, &task.range, present(&mut task.data), desk).await?;
+            self.put(target, &task.range, &mut task.data, Allowance::User).await
+        })
+        .await
     }
 
     /// Fills what `range` leaves of its first and last block from what they hold now.
@@ -81,19 +95,18 @@ impl Volume {
         fua: bool,
         desk: &mut Desk,
     ) -> Result<(), IoError> {
-        self.pass_gate(target)?;
-        let blocks = blocks_of(&task.range);
-        let lock = self.locks.lock(target.inode, blocks.clone(), false).await;
-        let mut block = self.read_block(target, blocks.start, desk).await?;
-        let stored = &mut block.buffer[within(blocks.start, &task.range)];
-        let (expected, new) = present(&mut task.data).buffer.split_at(stored.len());
-        if let Some(at) = stored.iter().zip(expected).position(|(stored, expected)| stored != expected) {
-            return Err(IoError::Miscompare { at: at as u32 });
-        }
-        stored.copy_from_slice(&new[..stored.len()]);
-        self.put_block(target, &task.range, block, Allowance::User, desk).await?;
-        drop(lock);
-        self.flush_if(fua, task.range.start).await
+        self.change(target, task.range.clone(), fua, async || {
+            let first = task.range.start / BLOCK_BYTES;
+            let mut block = self.read_block(target, first, desk).await?;
+            let stored = &mut block.buffer[within(first, &task.range)];
+            let (expected, new) = present(&mut task.data).buffer.split_at(stored.len());
+            if let Some(at) = stored.iter().zip(expected).position(|(stored, expected)| stored != expected) {
+                return Err(IoError::Miscompare { at: at as u32 });
+            }
+            stored.copy_from_slice(&new[..stored.len()]);
+            self.put_block(target, &task.range, block, Allowance::User, desk).await
+        })
+        .await
     }
 
     pub(super) async fn or(
@@ -103,20 +116,19 @@ impl Volume {
         fua: bool,
         desk: &mut Desk,
     ) -> Result<(), IoError> {
-        self.pass_gate(target)?;
-        let lock = self.locks.lock(target.inode, blocks_of(&task.range), false).await;
-        for block in blocks_of(&task.range) {
-            let old = self.read_block(target, block, desk).await?.buffer;
-            let (covered, page) =
-                (within(block, &task.range), present(&mut task.data).blocks_mut(&(block..block + 1)));
-            page[..covered.start].fill(0);
-            page[covered.end..].fill(0);
-            page.iter_mut().zip(old.iter()).for_each(|(new, old)| *new |= old);
-            desk.block = Some(old);
-        }
-        self.put(target, &task.range, &mut task.data, Allowance::User).await?;
-        drop(lock);
-        self.flush_if(fua, task.range.start).await
+        self.change(target, task.range.clone(), fua, async || {
+            for block in blocks_of(&task.range) {
+                let old = self.read_block(target, block, desk).await?.buffer;
+                let (covered, page) =
+                    (within(block, &task.range), present(&mut task.data).blocks_mut(&(block..block + 1)));
+                page[..covered.start].fill(0);
+                page[covered.end..].fill(0);
+                page.iter_mut().zip(old.iter()).for_each(|(new, old)| *new |= old);
+                desk.block = Some(old);
+            }
+            self.put(target, &task.range, &mut task.data, Allowance::User).await
+        })
+        .await
     }
 
     /// Does a partial block at the start of `range`, or else the whole blocks. The router comes back
