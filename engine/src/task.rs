@@ -126,6 +126,34 @@ impl Signal {
     }
 }
 
+/// Tasks that each wait for one outcome, which is delivered by number.
+pub struct Waiters<T>(RefCell<Slab<(TaskId, Option<T>)>>);
+
+impl<T> Default for Waiters<T> {
+    fn default() -> Self {
+        Self(RefCell::default())
+    }
+}
+
+impl<T> Waiters<T> {
+    /// Gives the current task a number.
+    pub fn enlist(&self, scheduler: &Scheduler) -> usize {
+        self.0.borrow_mut().insert((scheduler.current(), None))
+    }
+
+    pub fn deliver(&self, scheduler: &Scheduler, number: usize, outcome: T) {
+        let (task, place) = &mut self.0.borrow_mut()[number];
+        *place = Some(outcome);
+        scheduler.wake(*task);
+    }
+
+    /// The outcome, if it has come, which frees the number.
+    pub fn take(&self, number: usize) -> Option<T> {
+        let mut waiters = self.0.borrow_mut();
+        waiters[number].1.take().inspect(|_| drop(waiters.remove(number)))
+    }
+}
+
 /// Lets one task at a time, in order of arrival, through a section that waits inside.
 pub struct Turnstile {
     arrived: Cell<u64>,

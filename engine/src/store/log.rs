@@ -8,7 +8,6 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 
-use slab::Slab;
 use spillway_nvme::buffer::Buffer;
 use spillway_nvme::checksum::crc32c;
 use zerocopy::IntoBytes;
@@ -19,7 +18,7 @@ use super::format::{
 };
 use super::overlay::Overlay;
 use super::{Allowance, Fault, Store};
-use crate::task::{TaskId, park};
+use crate::task::{Waiters, park};
 
 /// Records in flight at once. While all are, changes gather for the next.
 pub const SCRIBES: usize = 4;
@@ -66,7 +65,7 @@ pub struct Log {
     durable: u64,
     pub broken: bool,
     pending: VecDeque<Change>,
-    waiters: Slab<(TaskId, Option<Outcome>)>,
+    waiters: Waiters<Outcome>,
     tokens: fastrand::Rng,
 }
 
@@ -80,7 +79,7 @@ impl Log {
             durable: 0,
             broken: true,
             pending: VecDeque::new(),
-            waiters: Slab::new(),
+            waiters: Waiters::default(),
             tokens: fastrand::Rng::with_seed(seed),
         }
     }
@@ -218,17 +217,9 @@ impl Store {
         data: Option<(Buffer, usize)>,
         charge: Charge,
     ) -> Outcome {
-        let waiter = {
-            let mut log = self.log.borrow_mut();
-            let waiter = log.waiters.insert((self.scheduler.current(), None));
-            log.pending.push_back(Change { inode, range, kind, data, charge, waiter });
-            waiter
-        };
-        park(|| {
-            let waiters = &mut self.log.borrow_mut().waiters;
-            waiters[waiter].1.take().inspect(|_| drop(waiters.remove(waiter)))
-        })
-        .await
+        let waiter = self.log.borrow().waiters.enlist(&self.scheduler);
+        self.log.borrow_mut().pending.push_back(Change { inode, range, kind, data, charge, waiter });
+        park(|| self.log.borrow().waiters.take(waiter)).await
     }
 
     pub(super) async fn run_scribe(self: Rc<Self>) {
@@ -303,9 +294,8 @@ impl Store {
 
     fn conclude(&self, change: Change, result: Result<(), Fault>) {
         self.admission.release(change.charge);
-        let (task, outcome) = &mut self.log.borrow_mut().waiters[change.waiter];
-        *outcome = Some((change.data.map(|(buffer, _)| buffer), result));
-        self.scheduler.wake(*task);
+        let outcome = (change.data.map(|(buffer, _)| buffer), result);
+        self.log.borrow().waiters.deliver(&self.scheduler, change.waiter, outcome);
     }
 
     fn fail_pending(&self, fault: Fault) {

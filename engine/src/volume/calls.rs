@@ -3,12 +3,10 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 
-use slab::Slab;
-
 use super::Volume;
 use crate::IoError;
 use crate::job::{Answer, Data, Task, VolumeId};
-use crate::task::{TaskId, park};
+use crate::task::{Waiters, park};
 
 type Outcome = (Option<Data>, Result<Answer, IoError>);
 
@@ -22,7 +20,7 @@ pub struct Call {
 #[derive(Default)]
 pub struct Calls {
     unsent: RefCell<VecDeque<Call>>,
-    callers: RefCell<Slab<(TaskId, Option<Outcome>)>>,
+    callers: Waiters<Outcome>,
 }
 
 impl Volume {
@@ -33,18 +31,14 @@ impl Volume {
         task: Task,
         data: &mut Option<Data>,
     ) -> Result<Answer, IoError> {
-        let number = self.calls.callers.borrow_mut().insert((self.scheduler.current(), None));
+        let number = self.calls.callers.enlist(&self.scheduler);
         self.calls.unsent.borrow_mut().push_back(Call {
             number,
             volume,
             task: Task { data: data.take(), ..task },
         });
         let result;
-        (*data, result) = park(|| {
-            let mut callers = self.calls.callers.borrow_mut();
-            callers[number].1.take().inspect(|_| drop(callers.remove(number)))
-        })
-        .await;
+        (*data, result) = park(|| self.calls.callers.take(number)).await;
         // A source that has no backing part any more has heard of the move's end before this volume has.
         result.map_err(
             |error| if volume.is_some() && error == IoError::NoLun { IoError::Unreachable } else { error },
@@ -56,8 +50,6 @@ impl Volume {
     }
 
     pub fn end_call(&self, number: usize, data: Option<Data>, result: Result<Answer, IoError>) {
-        let (task, outcome) = &mut self.calls.callers.borrow_mut()[number];
-        *outcome = Some((data, result));
-        self.scheduler.wake(*task);
+        self.calls.callers.deliver(&self.scheduler, number, (data, result));
     }
 }
