@@ -35,7 +35,7 @@ fn measure(nodes: usize) -> [[u64; 4]; 3] {
     let cutover =
         traffic_of(&cluster, || drop(cluster.lead(|control| control.move_lun("db", &spec)).unwrap()));
     cluster.settle();
-    let relocation = traffic_of(&cluster, || drop(cluster.relocate(2, 3).unwrap()));
+    let relocation = traffic_of(&cluster, || drop(cluster.relocate(7, 8 % nodes).unwrap()));
     cluster.run_for(Duration::from_secs(2));
     let idle = traffic_of(&cluster, || cluster.run_for(IDLE)).map(|total| total / IDLE.as_secs());
     cluster.killer(3)();
@@ -50,8 +50,9 @@ fn measure(nodes: usize) -> [[u64; 4]; 3] {
 fn orders_grow_with_the_nodes_and_the_catalogs_traffic_does_not() {
     let (few, many) = (measure(8), measure(64));
     assert_eq!((few[0][2], many[0][2]), (0, 0), "an idle cluster leaves the catalog alone");
-    for (few, many) in few.into_iter().zip(many) {
-        assert!(many[0] <= 12 * few[0] && many[1] <= 12 * few[1], "{few:?} {many:?}");
+    // A relocation sends every node a chart of all nodes.
+    for ((few, many), bytes_factor) in few.into_iter().zip(many).zip([12, 12, 32]) {
+        assert!(many[0] <= 12 * few[0] && many[1] <= bytes_factor * few[1], "{few:?} {many:?}");
         assert!(many[2] == few[2] && many[3] <= few[3] + few[3] / 10, "{few:?} {many:?}");
     }
 }

@@ -111,7 +111,8 @@ impl World {
     }
 
     fn connect(&mut self) {
-        for (node, reactor, site) in std::mem::take(&mut *lock(&self.dials)) {
+        let dials = std::mem::take(&mut *lock(&self.dials));
+        for (node, reactor, site) in dials {
             let far = usize::from(site.node.0) - 1;
             if !self.is_running(node) {
                 let is_paused = self.lives[&node].is_alive.load(Relaxed);

@@ -53,10 +53,11 @@ fn hosts_see_no_error_in_fifty_relocations_and_any_node_takes_any_command() {
 
 /// The text of an order, and whether to stop before it or before its answer.
 type Step = (&'static str, bool);
+type Closing = (Step, SyncSender<()>);
 
 /// Stands before the nodes' links, and holds one message of the leader's until the test has acted.
 #[derive(Clone, Default)]
-struct Gate(Arc<Mutex<Option<(Step, SyncSender<()>)>>>);
+struct Gate(Arc<Mutex<Option<Closing>>>);
 
 impl Gate {
     /// The receiver gets one message when the step is reached, and takes a second to let it go.
