@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Fault, Invalid, invalid};
 use crate::front_end::parse_address;
 use crate::names::{parse_name, parse_reference};
-use crate::units::{KIB, parse_count, parse_duration, parse_percent, parse_size_from};
+use crate::units::{KIB, parse_count, parse_duration, parse_percent, parse_rate_from};
 use crate::value::{Fields, Value};
 
 const PORT: u16 = 7420;
@@ -154,7 +154,7 @@ fn parse_lease(text: &str) -> Result<Duration, Invalid> {
 
 fn read_rule(entry: Value, node: &str, aggregates: &[&str]) -> Result<Rule, Fault> {
     let fields = entry.fields(&["bandwidth", "load", "capacity", "for", "aggregate", "to"])?;
-    let rate = |text: &str| parse_size_from(text.trim_end_matches("/s"), 4 * KIB);
+    let rate = |text: &str| parse_rate_from(text, 4 * KIB);
     let percent = |text: &str| parse_percent(text, 1..=99);
     let thresholds = [
         fields.optional("bandwidth", rate)?.map(Threshold::Bandwidth),

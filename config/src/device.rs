@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Fault, Invalid, invalid};
 use crate::front_end::{NVME_TCP_PORT, default_name, parse_address};
 use crate::names::parse_nqn;
-use crate::units::{KIB, MIB, parse_count, parse_size_from};
+use crate::units::{KIB, MIB, parse_count, parse_rate_from, parse_size_from};
 use crate::value::{Unique, Value};
 
 /// The key that names each kind of device, and the others that go with it.
@@ -128,8 +128,7 @@ pub(crate) fn read_device<'a>(
     Ok(Device {
         backing,
         max_iops: fields.optional("max_iops", |text| parse_count(text, 1..=1_000_000_000))?,
-        max_bandwidth: fields
-            .optional("max_bandwidth", |text| parse_size_from(text.trim_end_matches("/s"), 4 * KIB))?,
+        max_bandwidth: fields.optional("max_bandwidth", |text| parse_rate_from(text, 4 * KIB))?,
     })
 }
 

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Fault, Invalid, invalid};
-use crate::units::{KIB, format_size, parse_count, parse_size};
+use crate::units::{KIB, format_size, parse_count, parse_rate_from};
 use crate::value::Fields;
 
 const IOPS_MAX: u64 = 1_000_000_000;
@@ -66,8 +66,7 @@ pub fn parse_iops_limit(text: &str) -> Result<u64, Invalid> {
 
 /// `200MiB` or `200MiB/s`. `none` is zero.
 pub fn parse_bandwidth_limit(text: &str) -> Result<u64, Invalid> {
-    let size = text.strip_suffix("/s").or(text.strip_suffix("/S")).unwrap_or(text);
-    if is_none(text) { Ok(0) } else { check_bandwidth(parse_size(size)?) }
+    if is_none(text) { Ok(0) } else { check_bandwidth(parse_rate_from(text, 0)?) }
 }
 
 fn check_bandwidth(bytes: u64) -> Result<u64, Invalid> {

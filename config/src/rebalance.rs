@@ -2,13 +2,14 @@
 //!
 //! Whatever concerns time is counted in windows, so that changing `window` alone changes the pace.
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Fault, Invalid, invalid};
-use crate::units::{KIB, MIB, parse_bool, parse_duration, parse_percent, parse_size_from};
+use crate::error::Fault;
+use crate::units::{
+    KIB, MIB, parse_bool, parse_count, parse_duration_within, parse_percent, parse_rate_from,
+};
 use crate::value::Value;
 
 const KEYS: &[&str] = &[
@@ -97,20 +98,21 @@ impl Rebalance {
         let (fields, default) = (value.fields(KEYS)?, Self::default());
         let flag = |key, default| Ok::<_, Fault>(fields.optional(key, parse_bool)?.unwrap_or(default));
         let count = |key, range, default| {
-            Ok::<_, Fault>(fields.optional(key, |text| parse_percent(text, range))?.unwrap_or(default))
+            Ok::<_, Fault>(fields.optional(key, |text| parse_count(text, range))?.unwrap_or(default))
         };
         let percent = |key, range, default| {
-            let parser = |text: &str| parse_percent(text, range);
-            Ok::<_, Fault>(fields.optional(key, parser)?.unwrap_or(default))
+            Ok::<_, Fault>(fields.optional(key, |text| parse_percent(text, range))?.unwrap_or(default))
         };
         let time = |key, range, default| {
-            Ok::<_, Fault>(fields.optional(key, |text| parse_time(text, range))?.unwrap_or(default))
+            Ok::<_, Fault>(
+                fields.optional(key, |text| parse_duration_within(text, range))?.unwrap_or(default),
+            )
         };
         Ok(Self {
             enabled: flag("enabled", default.enabled)?,
             window: time("window", "100ms"..="24h", default.window)?,
             copy_rate: fields
-                .optional("copy_rate", |text| parse_size_from(text.trim_end_matches("/s"), 64 * KIB))?
+                .optional("copy_rate", |text| parse_rate_from(text, 64 * KIB))?
                 .unwrap_or(default.copy_rate),
             healthy: time("healthy", "1us"..="1m", default.healthy)?,
             high_water_percent: percent("high_water", 0..=1000, default.high_water_percent)?,
@@ -128,14 +130,6 @@ impl Rebalance {
             early_swap_percent: percent("early_swap", 1..=100, default.early_swap_percent)?,
         })
     }
-}
-
-fn parse_time(text: &str, range: RangeInclusive<&str>) -> Result<Duration, Invalid> {
-    let (time, (least, most)) = (parse_duration(text)?, range.into_inner());
-    if !(parse_duration(least)?..=parse_duration(most)?).contains(&time) {
-        return Err(invalid!("{text:?} is out of range; give from {least} to {most}"));
-    }
-    Ok(time)
 }
 
 #[cfg(test)]

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Fault, Invalid, invalid};
-use crate::units::{parse_duration, parse_percent};
+use crate::error::Fault;
+use crate::units::{parse_duration_within, parse_percent};
 use crate::value::Value;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,19 +27,12 @@ impl Space {
     pub(crate) fn read(value: Value) -> Result<Self, Fault> {
         let (fields, default) = (value.fields(&["soft_threshold", "poll"])?, Self::default());
         let percent = |text: &str| parse_percent(text, 20..=100);
+        let poll = |text: &str| parse_duration_within(text, "10ms"..="10m");
         Ok(Self {
             soft_threshold_percent: fields
                 .optional("soft_threshold", percent)?
                 .unwrap_or(default.soft_threshold_percent),
-            poll: fields.optional("poll", parse_poll)?.unwrap_or(default.poll),
+            poll: fields.optional("poll", poll)?.unwrap_or(default.poll),
         })
     }
-}
-
-fn parse_poll(text: &str) -> Result<Duration, Invalid> {
-    let poll = parse_duration(text)?;
-    if !(Duration::from_millis(10)..=Duration::from_mins(10)).contains(&poll) {
-        return Err(invalid!("{text:?} is out of range; give from 10ms to 10m"));
-    }
-    Ok(poll)
 }

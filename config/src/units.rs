@@ -70,11 +70,25 @@ pub(crate) fn parse_size_from(text: &str, least_bytes: u64) -> Result<u64, Inval
     Ok(bytes)
 }
 
+/// Bytes a second: a size, with or without `/s`.
+pub(crate) fn parse_rate_from(text: &str, least_bytes: u64) -> Result<u64, Invalid> {
+    parse_size_from(text.strip_suffix("/s").or(text.strip_suffix("/S")).unwrap_or(text), least_bytes)
+}
+
 /// `30s`, `500 ms`, `1m30s`, `2 minutes`, in any letter case.
 pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
     let plain = text.to_lowercase().split_whitespace().collect::<Vec<_>>().join(" ");
     humantime::parse_duration(&plain)
         .map_err(|_| invalid!("{text:?} is not a duration; write it with a unit, like 500ms, 30s or 1m30s"))
+}
+
+/// The bounds are spelled as the refusal is to show them.
+pub(crate) fn parse_duration_within(text: &str, range: RangeInclusive<&str>) -> Result<Duration, Invalid> {
+    let (time, (least, most)) = (parse_duration(text)?, range.into_inner());
+    if !(parse_duration(least)?..=parse_duration(most)?).contains(&time) {
+        return Err(invalid!("{text:?} is out of range; give from {least} to {most}"));
+    }
+    Ok(time)
 }
 
 pub fn parse_bool(text: &str) -> Result<bool, Invalid> {
@@ -95,11 +109,11 @@ pub(crate) fn parse_count(text: &str, range: RangeInclusive<u64>) -> Result<u64,
     })
 }
 
-/// One of `choices`, in any letter case, with `-` or a space for `_`.
 pub(crate) fn parse_percent(text: &str, range: RangeInclusive<u64>) -> Result<u64, Invalid> {
     parse_count(text.trim_end_matches('%').trim_end(), range)
 }
 
+/// One of `choices`, in any letter case, with `-` or a space for `_`.
 pub(crate) fn parse_choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, Invalid> {
     let plain = text.to_lowercase().replace(['-', ' '], "_");
     choices.iter().find(|(name, _)| *name == plain).map(|&(_, choice)| choice).ok_or_else(|| {
