@@ -1,6 +1,7 @@
 //! What hosts and administrators talk to: the front ends, node assembly, the management API and metrics.
 
 pub mod api;
+pub mod endpoints;
 pub mod fellowship;
 pub mod iscsi;
 mod lock;

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use spillway_engine::Table;
-use spillway_targets::node::{Endpoint, Endpoints};
+use spillway_targets::endpoints::{Endpoint, Endpoints};
 
 use crate::output::shell_command;
 

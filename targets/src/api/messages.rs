@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use spillway_config::{Algorithm, Hosts};
 use spillway_engine::Status;
 
-use crate::node::Endpoints;
+use crate::endpoints::Endpoints;
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NodeStatus {

@@ -15,8 +15,9 @@ use super::messages::{Deleted, Growth, MoreVolumes, MovesBegun, NewLun, NewStrip
 use super::openapi::Api;
 use super::refusal::{Body, Name, Refusal};
 use super::{aggregates, cluster, snapshots};
+use crate::endpoints::Endpoints;
 use crate::net::Roster;
-use crate::node::{Endpoints, Origin, Reloaded};
+use crate::node::{Origin, Reloaded};
 
 pub(super) type Answer<T> = Result<Json<T>, Refusal>;
 pub(super) type Node = State<Arc<Managed>>;

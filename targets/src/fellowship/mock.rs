@@ -12,9 +12,9 @@ use spillway_engine::{Chart, Description, Error, Fellows, Layout, Listener, Lun,
 use spillway_engine::{Peer, Rules, Site, Table, VolumeId};
 
 use super::Fellowship;
+use crate::endpoints::{Endpoint, Endpoints};
 use crate::net::Roster;
 use crate::net::mock::{MockPort, lun};
-use crate::node::{Endpoint, Endpoints};
 use crate::reservation::{Reservations, Store};
 use crate::scsi;
 

@@ -19,8 +19,8 @@ pub(crate) use listener::listen;
 use serde::{Deserialize, Serialize};
 use spillway_engine::{Error, Fellows, Hosts, NodeId, Table};
 
+use crate::endpoints::{Endpoint, Endpoints};
 use crate::net::{complain, reachable_addresses};
-use crate::node::{Endpoint, Endpoints};
 use crate::reservation::{Announcement, Fence};
 use crate::scsi;
 

@@ -5,12 +5,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use spillway_config::Config;
 use spillway_engine::{Engine, LunKey, Notes};
 
 use super::Error;
+use crate::endpoints::{Endpoint, Endpoints};
 use crate::fellowship::{self, Fellowship};
 use crate::net::{self, Limits, Listener, Roster, Service};
 use crate::reservation::{self, Reservations};
@@ -19,22 +18,6 @@ use crate::{iscsi, nvme, nvme_tcp};
 /// Descriptors for all but connections: devices, rings, the catalog and the API.
 const OTHER_FILES: u64 = 256;
 const RESERVATIONS_NOTE: &str = "reservations";
-
-/// Where hosts connect. A front end that is off is absent.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct Endpoints {
-    pub iscsi: Option<Endpoint>,
-    pub nvme_tcp: Option<Endpoint>,
-    /// Of the metrics and the status page.
-    pub metrics: Option<SocketAddr>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct Endpoint {
-    pub name: String,
-    /// As bound, so never with port 0.
-    pub listen: Vec<SocketAddr>,
-}
 
 /// Front ends that have their ports and secrets, and do not serve yet.
 pub(super) struct FrontEnds {

@@ -12,13 +12,14 @@ use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use front_ends::FrontEnds;
-pub use front_ends::{Endpoint, Endpoints, check_secrets};
+pub use front_ends::check_secrets;
 pub use reload::Reloaded;
 use spillway_config::Config;
 use spillway_engine::Engine;
 pub use state::{Origin, StateLock};
 
 use crate::api;
+use crate::endpoints::Endpoints;
 use crate::monitor::Monitor;
 use crate::net::{Listener, Roster};
 
