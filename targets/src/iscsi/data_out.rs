@@ -16,7 +16,7 @@ use crate::net::{Claim, Close, Io};
 use crate::scsi::{Failure, Plan, Sense, Work};
 
 /// How long a burst may stay open.
-pub const BURST_TIMEOUT: Duration = Duration::from_secs(60);
+const BURST_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Where a task's data goes.
 pub enum Sink {

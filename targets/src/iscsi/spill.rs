@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub const CONNECTION_MAX_BYTES: usize = 16 << 20;
+const CONNECTION_MAX_BYTES: usize = 16 << 20;
 const NODE_MAX_BYTES: usize = 64 << 20;
 /// Up to here nothing is charged, so that no peer can keep another's UNMAP or reservation out.
 const FREE_BYTES: usize = 8 << 10;

@@ -313,7 +313,7 @@ impl Frontend for Sockets {
     fn hang_up(&mut self) {
         for index in 0..self.slots.len() {
             let Some(socket) = self.socket(index) else { continue };
-            socket.link.close(Close::fault("this node stood still for too long".to_owned()));
+            socket.link.close(Close::fault("this node stood still for too long"));
             self.schedule(index);
         }
     }

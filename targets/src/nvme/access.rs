@@ -18,7 +18,7 @@ use crate::lock;
 
 /// How long a namespace is reported as inaccessible after a command could not reach its data. Linux leaves
 /// a path only for that state; after any other path error it picks the same one again.
-pub const OUTAGE: Duration = Duration::from_secs(5);
+const OUTAGE: Duration = Duration::from_secs(5);
 
 pub fn groups_max(table: &Table) -> u32 {
     if table.chart.is_cluster() { NAMESPACES_MAX } else { 1 }

@@ -37,7 +37,7 @@ pub const QUEUE_ENTRIES_MAX: u16 = 256;
 /// For each controller.
 pub const IO_QUEUES_MAX: u16 = 128;
 /// The highest namespace ID.
-pub const NAMESPACES_MAX: u32 = 16_383;
+pub const NAMESPACES_MAX: u32 = spillway_config::LUN_ID_MAX;
 /// A write up to this size needs no R2T.
 pub const IN_CAPSULE_MAX_BYTES: usize = 128 << 10;
 

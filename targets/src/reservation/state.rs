@@ -37,7 +37,7 @@ pub enum Kind {
 
 impl Kind {
     /// Whether every registrant is a holder.
-    pub fn is_held_by_all(self) -> bool {
+    fn is_held_by_all(self) -> bool {
         matches!(self, Self::WriteExclusiveAllRegistrants | Self::ExclusiveAccessAllRegistrants)
     }
 
@@ -61,18 +61,6 @@ pub enum Rights {
     NoData,
     Read,
     Full,
-}
-
-impl Rights {
-    #[inline]
-    pub fn may_read(self) -> bool {
-        self >= Self::Read
-    }
-
-    #[inline]
-    pub fn may_write(self) -> bool {
-        self == Self::Full
-    }
 }
 
 /// `key` must be the host's registered key; where it is optional, `None` skips that check. `persist`
@@ -196,7 +184,7 @@ pub(super) struct Effects {
 }
 
 impl State {
-    pub fn key_of(&self, host: &HostId) -> Option<u64> {
+    fn key_of(&self, host: &HostId) -> Option<u64> {
         self.registrants.iter().find(|registrant| registrant.host == *host).map(|registrant| registrant.key)
     }
 
