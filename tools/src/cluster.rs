@@ -1,11 +1,11 @@
-//! `spillway aggregate relocate`, `node` and `cluster`, and the nodes as `status` shows them.
+//! `spillway aggregate relocate`, `node` and `cluster`, and the nodes as `status` and `top` show them.
 
 use clap::Subcommand;
 use spillway_config::parse_name;
-use spillway_engine::RelocationSpec;
-use spillway_engine::status::{Check, ClusterStatus, PeerStatus, Relocation};
+use spillway_engine::status::{Check, Relocation};
+use spillway_engine::{RelocationSpec, Status};
 use spillway_targets::api::Client;
-use spillway_targets::monitor::word;
+use spillway_targets::monitor::node_rows;
 use spillway_targets::node::StateLock;
 
 use crate::Outcome;
@@ -92,18 +92,13 @@ pub fn relocate(client: &Client, output: Output, name: &str, spec: &RelocationSp
         .into())
 }
 
-pub fn describe(ClusterStatus { leader, problem, nodes }: &ClusterStatus) -> String {
-    let row = |node: &PeerStatus| {
-        let roles = [(leader.as_ref() == Some(&node.name), ", leader"), (node.drained, ", drained")];
-        let state =
-            word(node.state) + &String::from_iter(roles.iter().filter(|role| role.0).map(|role| role.1));
-        let count = |count: Option<u64>| count.map_or("-".into(), |count| count.to_string());
-        let (local, forwarded) = node.requests.map(|requests| (requests.local, requests.forwarded)).unzip();
-        [node.name.clone(), state, node.address.clone(), count(local), count(forwarded)]
-    };
-    let mut lines = vec![table(["NODE", "STATE", "ADDRESS", "LOCAL", "FORWARDED"], nodes.iter().map(row))];
-    lines.extend(
-        problem.iter().map(|problem| format!("What follows is only what this node knows, as {problem}")),
-    );
-    lines.join("\n")
+/// Nothing for a node on its own.
+pub fn describe(status: &Status) -> Option<String> {
+    let cluster = status.cluster.as_ref()?;
+    let headings = ["NODE", "STATE", "ADDRESS", "LOCAL", "FORWARDED", "AGGREGATES"];
+    let nodes = table(headings, node_rows(cluster, &status.aggregates));
+    Some(match &cluster.problem {
+        Some(problem) => format!("{nodes}\nWhat follows is only what this node knows, as {problem}"),
+        None => nodes,
+    })
 }

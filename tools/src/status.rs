@@ -19,7 +19,7 @@ pub fn status(client: &Client, output: Output) -> Outcome {
             aggregate::describe(&status.aggregates),
             volumes(&status.volumes),
         ];
-        sections.splice(1..1, status.cluster.iter().map(cluster::describe));
+        sections.splice(1..1, cluster::describe(status));
         if !status.stripe_sets.is_empty() {
             sections.push(storage::stripe_set_table(&status.stripe_sets));
         }

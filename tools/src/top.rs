@@ -1,4 +1,4 @@
-//! `spillway top`: reactors, volumes, the busiest LUNs and moves, live.
+//! `spillway top`: nodes, reactors, volumes, the busiest LUNs and moves, live.
 
 use std::io::{self, IsTerminal};
 use std::sync::Arc;
@@ -13,11 +13,13 @@ use spillway_config::{format_size, parse_duration};
 use spillway_engine::status::{Moves, VolumeStatus};
 use spillway_engine::{Event, EventKind, Status};
 use spillway_targets::api::Client;
-use spillway_targets::monitor::{LunRate, Rates, ReactorRate, VolumeRate, format_microseconds, word};
+use spillway_targets::monitor::{
+    LunRate, Rates, ReactorRate, VolumeRate, format_microseconds, has_leader, word,
+};
 
 use crate::output::{Output, table};
 use crate::terminal::{Screen, Size};
-use crate::{Outcome, moving};
+use crate::{Outcome, cluster, moving};
 
 /// `q`, Ctrl-C, Ctrl-D and Escape.
 const QUIT_KEYS: &[u8] = b"qQ\x03\x04\x1b";
@@ -56,6 +58,10 @@ impl Sample {
         Ok(Self { status: client.get("/v1/status/recent")?, time: Instant::now() })
     }
 
+    fn events(&self, client: &Client) -> Outcome<Vec<Event>> {
+        Ok(if has_leader(&self.status) { client.get("/v1/events")? } else { Vec::new() })
+    }
+
     fn since(&self, before: &Self) -> Frame<'_> {
         let Self { status, time } = self;
         let rates = Rates::between(&before.status, status, *time - before.time);
@@ -73,7 +79,8 @@ impl Top {
             return self.follow(client, first);
         }
         thread::sleep(self.interval);
-        let (second, events): (_, Vec<Event>) = (Sample::take(client)?, client.get("/v1/events")?);
+        let second = Sample::take(client)?;
+        let events = second.events(client)?;
         output.print(&second.since(&first), |frame| frame.describe(&events, usize::MAX))
     }
 
@@ -92,8 +99,8 @@ impl Top {
                 continue;
             }
             let mut next = || -> Outcome<String> {
-                let (sample, events): (_, Vec<Event>) = (Sample::take(client)?, client.get("/v1/events")?);
-                let text = sample.since(&last).describe(&events, Size::now().rows);
+                let sample = Sample::take(client)?;
+                let text = sample.since(&last).describe(&sample.events(client)?, Size::now().rows);
                 last = sample;
                 Ok(text.replacen('\n', "; q quits\n", 1))
             };
@@ -120,7 +127,9 @@ impl Frame<'_> {
         let bytes =
             self.rates.luns.iter().map(|lun| lun.read_bytes_per_second + lun.written_bytes_per_second);
         let summary = format!("node {}: {iops} IOPS, {}/s", self.node, format_size(bytes.sum()));
-        let above = [summary, self.reactors(), self.volumes()].join("\n\n");
+        let above =
+            [Some(summary), cluster::describe(self.status), Some(self.reactors()), Some(self.volumes())];
+        let above = above.into_iter().flatten().collect::<Vec<_>>().join("\n\n");
 
         let explains = |event: &&Event| matches!(event.kind, EventKind::MoveStarted | EventKind::Rebalance);
         let decisions =

@@ -5,7 +5,8 @@ use std::fmt::Display;
 use spillway_engine::Status;
 use spillway_engine::explain::Explanation;
 use spillway_engine::status::{
-    AggregateStatus, Histogram, LunStatus, MoveStatus, ReactorStatus, ScrubStatus, VolumeStatus,
+    AggregateStatus, ClusterStatus, Histogram, LunStatus, MoveStatus, Moves, ReactorStatus, Requests,
+    ScrubStatus, VolumeStatus,
 };
 
 use super::word;
@@ -89,6 +90,21 @@ impl Exposition {
         }
     }
 
+    fn cluster(&mut self, ClusterStatus { leader, nodes, .. }: &ClusterStatus, own: &Requests) {
+        self.one("cluster_has_leader", "1 while this node reaches a leader.", u8::from(leader.is_some()));
+        let all = &labelled(nodes, |node| vec![label("node", &node.name)]);
+        let states = ["up", "unreachable", "no_lease", "down", "unknown"];
+        self.states(all, "node_state", &states, |it| word(it.state));
+        self.each(all, "node_leader", "1 for the leader.", |it| u8::from(leader.as_ref() == Some(&it.name)));
+        self.each(all, "node_drained", "1 while it is given no aggregate.", |it| u8::from(it.drained));
+        self.one("link_sent_bytes_total", "Requests and replies to other nodes.", own.link_sent_bytes);
+        self.one(
+            "link_received_bytes_total",
+            "Requests and replies from other nodes.",
+            own.link_received_bytes,
+        );
+    }
+
     fn reactors(&mut self, reactors: &[ReactorStatus]) {
         let all =
             &labelled(reactors, |reactor| vec![label("node", &reactor.node), label("core", reactor.core)]);
@@ -100,8 +116,12 @@ impl Exposition {
     }
 
     fn aggregates(&mut self, aggregates: &[AggregateStatus]) {
+        let owned = labelled(aggregates, |it| vec![label("aggregate", &it.name), label("owner", &it.owner)]);
+        self.each(&owned, "aggregate_info", "The node that owns the aggregate.", |_| 1);
         let all = &labelled(aggregates, |aggregate| vec![label("aggregate", &aggregate.name)]);
-        self.states(all, "aggregate_state", &["online", "degraded", "failing"], |it| word(it.state));
+        self.states(all, "aggregate_state", &["online", "degraded", "failing", "offline"], |it| {
+            word(it.state)
+        });
         self.each(all, "aggregate_unassigned_bytes", "Space that no volume has.", |it| it.free_bytes);
         self.each(all, "aggregate_repaired_blocks_total", "Bad copies rewritten.", |it| it.repaired_blocks);
 
@@ -135,7 +155,7 @@ impl Exposition {
         });
         self.each(&placed, "volume_info", "Where the volume is served.", |_| 1);
         let all = &labelled(volumes, |volume| vec![label("volume", &volume.name)]);
-        self.states(all, "volume_state", &["online", "failing"], |it| word(it.state));
+        self.states(all, "volume_state", &["online", "failing", "offline"], |it| word(it.state));
         self.each(all, "volume_size_bytes", "What LUNs can fill.", |it| it.size_bytes);
         self.each(all, "volume_used_bytes", "Space in use.", |it| it.used_bytes);
         self.each(all, "volume_low_in_space", "1 while it refuses writes.", |it| u8::from(it.low_in_space));
@@ -172,7 +192,8 @@ impl Exposition {
         self.each(all, "lun_limited_seconds_total", help, |it| seconds(it.traffic.limited_time_us));
     }
 
-    fn moves(&mut self, active: &[MoveStatus]) {
+    fn moves(&mut self, Moves { active, completed }: &Moves) {
+        self.one("moves_completed_total", "Moves that have ended.", completed);
         let stalled = active.iter().filter(|moving| moving.stalled.is_some());
         let left = |moving: &MoveStatus| moving.total_bytes.unwrap_or(0).saturating_sub(moving.copied_bytes);
         self.one("moves_active", "Moves whose data is being copied.", active.len());
@@ -185,22 +206,27 @@ impl Exposition {
     }
 }
 
-pub fn render(status: &Status, explanation: &Explanation) -> String {
+/// With no `explanation` there is no leader, and what only that knows is left out.
+pub fn render(status: &Status, explanation: Option<&Explanation>) -> String {
     let mut out = Exposition::default();
     let version = label("version", env!("CARGO_PKG_VERSION"));
     out.each(&vec![(version, &())], "build_info", "The release that is running.", |()| 1);
+    if let Some(cluster) = &status.cluster {
+        out.cluster(cluster, &status.requests);
+    }
     out.reactors(&status.reactors);
     out.aggregates(&status.aggregates);
     out.volumes(&status.volumes);
     out.luns(&status.luns);
-    out.moves(&status.moves.active);
-    out.one("moves_completed_total", "Moves that have ended.", status.moves.completed);
     out.one("requests_local_total", "Host requests that this node served.", status.requests.local);
     out.one("requests_forwarded_total", "Host requests that another node served.", status.requests.forwarded);
     out.one("requests_redirected_total", "Requests whose data had just moved.", status.requests.redirected);
-    out.states(&vec![(String::new(), explanation)], "rebalance_state", &["on", "paused", "off"], |it| {
-        word(it.mode)
-    });
-    out.one("rebalance_windows_total", "Windows that the rebalancer has judged.", explanation.windows);
+    if let Some(explanation) = explanation {
+        out.moves(&status.moves);
+        out.states(&vec![(String::new(), explanation)], "rebalance_state", &["on", "paused", "off"], |it| {
+            word(it.mode)
+        });
+        out.one("rebalance_windows_total", "Windows that the rebalancer has judged.", explanation.windows);
+    }
     out.0
 }

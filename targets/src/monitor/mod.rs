@@ -5,8 +5,11 @@ mod history;
 mod html;
 mod map;
 mod metrics;
+mod nodes;
 mod page;
 mod rates;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::TcpListener;
@@ -19,9 +22,11 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use serde::Serialize;
-use spillway_engine::{Engine, Error};
+use spillway_engine::explain::Explanation;
+use spillway_engine::{Engine, Error, Status};
 
 use self::history::{History, Sampler};
+pub use self::nodes::{has_leader, node_rows};
 use self::page::Page;
 pub use self::rates::{LunRate, Rates, ReactorRate, VolumeRate, format_microseconds};
 use crate::api::{Bounds, Server};
@@ -57,14 +62,21 @@ impl Monitor {
     }
 }
 
+/// Without a leader it is not asked for, since the question would wait for an election.
+fn explanation(engine: &Engine, status: &Status) -> Option<Explanation> {
+    has_leader(status).then(|| engine.explain().ok()).flatten()
+}
+
 fn page(Watched { engine, history }: &Watched, refreshes: bool) -> Result<String, Error> {
-    let (status, explanation, events) =
-        (engine.recent_status()?, engine.explain().unwrap_or_default(), engine.events().unwrap_or_default());
+    let status = engine.recent_status()?;
+    let explanation = explanation(engine, &status);
+    let events = explanation.as_ref().and_then(|_| engine.events().ok()).unwrap_or_default();
     Ok(Page { status, explanation, events, samples: history.samples(), refreshes }.render())
 }
 
 fn metrics(Watched { engine, .. }: &Watched) -> Result<String, Error> {
-    Ok(metrics::render(&engine.recent_status()?, &engine.explain().unwrap_or_default()))
+    let status = engine.recent_status()?;
+    Ok(metrics::render(&status, explanation(engine, &status).as_ref()))
 }
 
 async fn answer(

@@ -6,13 +6,13 @@ use std::time::{Duration, SystemTime};
 
 use spillway_config::format_size;
 use spillway_engine::explain::Explanation;
-use spillway_engine::status::{DeviceState, MoveStatus, State, VolumeStatus};
+use spillway_engine::status::{ClusterStatus, DeviceState, MoveStatus, NodeState, State, VolumeStatus};
 use spillway_engine::{Event, EventKind, Status};
 
 use super::history::Sample;
 use super::html::{Text, gauge, table, text};
 use super::rates::format_microseconds;
-use super::{chart, map, word};
+use super::{chart, map, node_rows, word};
 
 const STYLE: &str = include_str!("page.css");
 const REFRESH_SECONDS: u32 = 3;
@@ -20,7 +20,8 @@ const ROWS_MAX: usize = 16;
 
 pub struct Page {
     pub status: Status,
-    pub explanation: Explanation,
+    /// Absent while a cluster has no leader.
+    pub explanation: Option<Explanation>,
     pub events: Vec<Event>,
     pub samples: Vec<Sample>,
     pub refreshes: bool,
@@ -28,6 +29,20 @@ pub struct Page {
 
 fn time_of(event: &Event) -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_millis(event.time_unix_ms)
+}
+
+fn because(problem: Option<&str>) -> String {
+    problem.map(|problem| format!(": {problem}")).unwrap_or_default()
+}
+
+fn cluster_troubles(ClusterStatus { problem, nodes, .. }: &ClusterStatus) -> Vec<String> {
+    if let Some(problem) = problem {
+        return vec![format!("This page has only what this node knows, as {problem}.")];
+    }
+    let unwell = nodes.iter().filter(|node| node.state != NodeState::Up);
+    unwell
+        .map(|node| format!("Node {} ({}){}.", node.name, word(node.state), because(node.problem.as_deref())))
+        .collect()
 }
 
 impl Page {
@@ -46,30 +61,36 @@ impl Page {
             ("<span class=bad>needs attention</span>", format!("<ul class=troubles>{troubles}</ul>"))
         };
         let cutovers = self.events.iter().filter(|event| event.kind == EventKind::MoveStarted);
+        let cutovers: Vec<_> = cutovers.map(time_of).collect();
         let sections = [
-            ("load", "Load", chart::render(&self.samples, &cutovers.map(time_of).collect::<Vec<_>>())),
-            ("luns", "Where each LUN lies", map::render(&self.status.luns)),
-            ("volumes", "Volumes", self.volumes()),
-            ("moves", "Moves and their reasons", self.moves()),
+            ("nodes", "Nodes", self.status.cluster.as_ref().map(|cluster| self.nodes(cluster))),
+            ("load", "Load", Some(chart::render(&self.samples, &cutovers))),
+            ("luns", "Where each LUN lies", Some(map::render(&self.status.luns))),
+            ("volumes", "Volumes", Some(self.volumes())),
+            ("moves", "Moves and their reasons", self.explanation.as_ref().map(|last| self.moves(last))),
         ];
-        let sections =
-            sections.map(|(id, title, body)| format!("<section id={id}><h2>{title}</h2>{body}</section>\n"));
+        let sections: String = sections
+            .into_iter()
+            .filter_map(|(id, title, body)| {
+                Some(format!("<section id={id}><h2>{title}</h2>{}</section>\n", body?))
+            })
+            .collect();
         format!(
             "<!doctype html>\n<html lang=en><head><meta charset=utf-8>{refresh}\
              <meta name=viewport content=\"width=device-width,initial-scale=1\"><link rel=icon href=\"data:,\">\
              <title>{node} · Spillway</title><style>{STYLE}</style></head>\n<body><header>\
              <h1>Spillway <b>{node}</b></h1>{health}<nav>{version} · {link} · <a href=metrics>Metrics</a></nav>\
-             </header>\n<main>{troubles}{}</main></body></html>\n",
-            sections.concat()
+             </header>\n<main>{troubles}{sections}</main></body></html>\n"
         )
     }
 
     fn troubles(&self) -> Vec<String> {
-        let mut lines = Vec::new();
+        let mut lines = self.status.cluster.as_ref().map(cluster_troubles).unwrap_or_default();
         for aggregate in &self.status.aggregates {
             let name = &aggregate.name;
             if aggregate.state != State::Online {
-                lines.push(format!("Aggregate {name} is {}.", word(aggregate.state)));
+                let state = word(aggregate.state);
+                lines.push(format!("Aggregate {name} is {state}{}.", because(aggregate.problem.as_deref())));
             }
             let unwell = aggregate.devices.iter().filter(|device| device.state != DeviceState::Online);
             lines.extend(
@@ -88,9 +109,15 @@ impl Page {
         lines
     }
 
+    fn nodes(&self, cluster: &ClusterStatus) -> String {
+        let rows = node_rows(cluster, &self.status.aggregates).into_iter().map(|row| row.map(text));
+        table(["Node", "State", "Address", "Local requests", "Forwarded", "Aggregates"], rows)
+    }
+
     fn volumes(&self) -> String {
         let row = |volume: &VolumeStatus| {
-            let heat = self.explanation.volumes.iter().find(|heat| heat.name == volume.name);
+            let heat =
+                self.explanation.iter().flat_map(|last| &last.volumes).find(|heat| heat.name == volume.name);
             let (used, size) = (volume.used_bytes, volume.size_bytes);
             [
                 text(&volume.name),
@@ -105,11 +132,11 @@ impl Page {
         table(headings, self.status.volumes.iter().map(row))
     }
 
-    fn moves(&self) -> String {
-        let (moves, window) = (&self.status.moves, format_microseconds(self.explanation.window_ms * 1000));
+    fn moves(&self, explanation: &Explanation) -> String {
+        let (moves, window) = (&self.status.moves, format_microseconds(explanation.window_ms * 1000));
         let mut html = format!(
             "<p>Rebalancing is {}, with a window of {window}. Moves: {} under way, {} completed.</p>",
-            word(self.explanation.mode),
+            word(explanation.mode),
             moves.active.len(),
             moves.completed
         );
