@@ -235,8 +235,13 @@ pub struct PartStatus {
     pub lane: Option<u16>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub filling_from: Option<String>,
-    /// Its requests a second in the rebalancer's last window, estimated. Zero if rebalancing is off.
+    /// Its requests a second in the rebalancer's last window, estimated. Absent if none were counted.
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub heat_iops: f64,
+}
+
+fn is_zero(value: &f64) -> bool {
+    *value == 0.0
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -18,6 +18,16 @@ fn seen_by(node: &Node, host: &str) -> Vec<(u32, u64)> {
     ids.into_iter().map(|id| (id, controller.namespace(id).unwrap().size_bytes)).collect()
 }
 
+/// Without the counters, which a restart clears.
+fn stored_luns(node: &Node) -> Value {
+    let mut luns = node.json("lun list");
+    for lun in luns.as_array_mut().unwrap() {
+        lun["traffic"].take();
+        lun["parts"].as_array_mut().unwrap().iter_mut().for_each(|part| drop(part["heat_iops"].take()));
+    }
+    luns
+}
+
 #[test]
 fn status_has_the_documented_fields() {
     let node = Node::serving(&format!("node: a{ONE_LUN}"));
@@ -76,9 +86,9 @@ fn luns_are_created_resized_moved_and_deleted_under_load() {
     assert!(load.finish().unwrap().checked_blocks > 0);
     assert!(node.run("events").succeeds().contains("deleted LUN \"a\""));
 
-    let before = node.json("lun list");
+    let before = stored_luns(&node);
     node.crash_and_restart();
-    assert_eq!(node.json("lun list"), before);
+    assert_eq!(stored_luns(&node), before);
     assert_eq!(seen_by(&node, "nqn.h"), [(1, 1024 * MIB), (3, 8 * MIB), (9, 4_000_000_000)]);
     let db = node.json("lun show db");
     assert_eq!(db["parts"], json!([{ "offset": 0, "length": 1024 * MIB, "volume": "v1" }]));
@@ -196,12 +206,12 @@ fn a_lost_catalog_is_recovered_from_the_devices() {
         .unwrap()
         .run(Until::Passes(2))
         .unwrap();
-    let before = node.json("lun list");
+    let before = stored_luns(&node);
     node.stop();
     fs::remove_dir_all(node.path("state")).unwrap();
     node.run("check").fails_with(&["spillway recover"]);
     node.run("serve").fails_with(&["spillway recover"]);
     assert_eq!(node.json("recover")["luns"], json!(["db", "extra"]));
     node.start();
-    assert_eq!(node.json("lun list"), before);
+    assert_eq!(stored_luns(&node), before);
 }
