@@ -9,6 +9,8 @@ tests:
       - { series: 'spillway_volume_state{volume="good", state="online"}', values: 1x30 }
       - { series: 'spillway_aggregate_state{aggregate="bad", state="degraded"}', values: 1x30 }
       - { series: 'spillway_aggregate_state{aggregate="good", state="degraded"}', values: 0x30 }
+      - { series: 'spillway_aggregate_state{aggregate="bad", state="offline"}', values: 1x30 }
+      - { series: 'spillway_aggregate_state{aggregate="good", state="offline"}', values: 0x30 }
       - { series: 'spillway_scrub_problems{aggregate="bad"}', values: 2x30 }
       - { series: 'spillway_scrub_problems{aggregate="good"}', values: 0x30 }
       - { series: 'spillway_volume_device_errors_total{volume="bad"}', values: 0+1x30 }
@@ -27,7 +29,7 @@ tests:
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 25m
-        exp_samples: [{ labels: "{}", value: 9 }]
+        exp_samples: [{ labels: "{}", value: 10 }]
       - expr: ALERTS{volume="good"} or ALERTS{aggregate="good"} or ALERTS{instance="good"}
         eval_time: 25m
         exp_samples: []

@@ -14,6 +14,12 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "Volume {{ $labels.volume }} is not serving; `spillway status` shows why." }
 
+      - alert: SpillwayAggregateOffline
+        expr: spillway_aggregate_state{state="offline"} == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations: { summary: "No node serves aggregate {{ $labels.aggregate }}; `spillway status` shows why." }
+
       - alert: SpillwayMirrorDegraded
         expr: spillway_aggregate_state{state="degraded"} == 1
         for: 1m

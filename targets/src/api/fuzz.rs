@@ -24,7 +24,7 @@ const NAMES: [&str; 10] =
     ["db", "x", "v0", "v1", "a", "wide", "any", "", "%00..%2f", "iqn.2026-12.local.spillway:x"];
 const NUMBERS: [u64; 10] = [0, 1, 512, 4096, 1 << 20, 3 << 20, 48 << 20, 1 << 50, 1 << 63, u64::MAX];
 /// Each with the keys of its body. `*` stands for a name.
-const REQUESTS: [(&str, &[&str]); 20] = [
+const REQUESTS: [(&str, &[&str]); 23] = [
     ("GET /v1/status", &[]),
     ("GET /v1/events", &[]),
     ("GET /v1/rebalance", &[]),
@@ -42,6 +42,9 @@ const REQUESTS: [(&str, &[&str]); 20] = [
     ("POST /v1/luns/*/snapshots/*/restore", &["force"]),
     ("POST /v1/aggregates/*/scrub", &[]),
     ("POST /v1/aggregates/*/replace", &["old", "new", "force"]),
+    ("POST /v1/aggregates/*/relocate", &["to", "dry_run", "force"]),
+    ("POST /v1/nodes/*/drain", &[]),
+    ("POST /v1/nodes/*/resume", &[]),
     ("POST /v1/stripe-sets", &["name", "volumes", "width_bytes", "algorithm"]),
     ("POST /v1/stripe-sets/*/volumes", &["volumes"]),
     ("POST /v1/volumes/*/grow", &["size_bytes"]),
