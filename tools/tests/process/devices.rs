@@ -100,6 +100,6 @@ fn pcie_controllers_are_guarded_serve_luns_and_then_open_through_the_kernel() {
         let images = ["a", "b", "c"].map(|name| folder.path().join(name));
         images.iter().for_each(|image| File::create(image).unwrap().set_len(256 << 20).unwrap());
         let script = format!("SPILLWAY={:?}\n{}", spillway().get_program(), include_str!("devices/pcie.sh"));
-        Guest::start_with_drives(&script, &images).succeeds();
+        Guest::start_with(&script, 2, &images).succeeds();
     });
 }

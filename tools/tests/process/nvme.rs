@@ -37,7 +37,7 @@ fn linux_under_load_rides_out_resets_a_crash_and_changes_to_its_namespaces() {
     in_private_network(|| {
         let lun = format!("luns: [{{ name: db, id: 1, size: 320MiB, hosts: [\"{GUEST}\"] }}]");
         let mut node = Node::serving(&format!("{AGGREGATE}\n{lun}"));
-        let mut guest = Guest::start(&[FUNCTIONS, include_str!("nvme/changes.sh")].concat());
+        let mut guest = Guest::start_with(&[FUNCTIONS, include_str!("nvme/changes.sh")].concat(), 2, &[]);
         guest.wait_for("restart the node");
         node.crash_and_restart();
         for (request, command) in [

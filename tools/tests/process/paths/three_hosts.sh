@@ -53,8 +53,6 @@ is_direct() {
 }
 becomes_direct() { is_direct || is_direct || is_direct || is_direct; }
 
-# Emulated programs start much sooner at addresses that the emulator has seen.
-echo 0 >/proc/sys/kernel/randomize_va_space
 modprobe -a nvme-tcp dm-multipath dm-queue-length dm-service-time dm-switch scsi_dh_alua
 nvme connect-all -t tcp -a "$A" -s 4420 -q "$HOST_NQN" --nr-io-queues 1 --keep-alive-tmo 30
 iscsi_start

@@ -44,11 +44,11 @@ pub struct Guest {
 
 impl Guest {
     pub fn start(script: &str) -> Self {
-        Self::start_with_drives(script, &[])
+        Self::start_with(script, 1, &[])
     }
 
-    /// Each image becomes an emulated NVMe controller.
-    pub fn start_with_drives(script: &str, images: &[PathBuf]) -> Self {
+    /// Each image becomes an emulated NVMe controller. A second processor costs the emulator much time.
+    pub fn start_with(script: &str, processors: u32, images: &[PathBuf]) -> Self {
         assert!(is_network_private(), "the guest needs `in_private_network`");
         let mut file = NamedTempFile::new().unwrap();
         let functions = include_str!("guest.sh");
@@ -56,6 +56,7 @@ impl Guest {
         let mut command = rig("linux-guest");
         command.arg("run").args(images.iter().flat_map(|image| ["--nvme".as_ref(), image.as_path()]));
         command.arg(file.path()).env("GUEST_TIMEOUT", GUEST_TIMEOUT.as_secs().to_string());
+        command.env("GUEST_CPUS", processors.to_string());
         let mut process = Running::start(&mut command);
         process.patience = GUEST_TIMEOUT + Duration::from_secs(10);
         Self { process, _script: file }
