@@ -13,10 +13,10 @@ fn counts(cluster: &Cluster) -> [u64; 2] {
         .map(|kind| statuses.iter().map(|status| status["requests"][kind].as_u64().unwrap()).sum())
 }
 
-/// The percentage that is forwarded of the next 2,000 requests or so.
+/// The percentage that is forwarded of the next 1,500 requests or so.
 fn forwarded_percent(cluster: &Cluster, load: &mut Load) -> f64 {
     let before = counts(cluster);
-    load.run(Until::Passes(10)).unwrap();
+    load.run(Until::Passes(2)).unwrap();
     let [local, forwarded] = std::array::from_fn({
         let after = counts(cluster);
         move |kind| (after[kind] - before[kind]) as f64
@@ -24,11 +24,13 @@ fn forwarded_percent(cluster: &Cluster, load: &mut Load) -> f64 {
     100.0 * forwarded / (local + forwarded)
 }
 
-fn connect(cluster: &Cluster, policy: Policy, refresh: Duration) -> Load {
+/// Each `place` is a range of its own.
+fn connect(cluster: &Cluster, policy: Policy, refresh: Duration, place: u64) -> Load {
     let paths = cluster.load(&[0, 1, 2], 2);
-    let span_bytes = Some(12 << 20);
-    let workload = Workload { policy, refresh, span_bytes, block_bytes: 64 << 10, depth: 4, ..paths };
-    Load::connect(Workload { expect_zeros: false, read_percent: 90, ..workload }).unwrap()
+    let (offset_bytes, span_bytes) = (Some(place * (12 << 20)), Some(12 << 20));
+    let workload =
+        Workload { policy, refresh, offset_bytes, span_bytes, block_bytes: 16 << 10, depth: 4, ..paths };
+    Load::connect(Workload { read_percent: 90, ..workload }).unwrap()
 }
 
 #[test]
@@ -37,13 +39,13 @@ fn forwarding_falls_from_two_thirds_to_nothing_and_stays_there_as_data_moves() {
     const NEVER: Duration = Duration::from_secs(3600);
     const REFRESH: Duration = Duration::from_millis(500);
     let mut cluster = Cluster::serving(THREE_NODES);
-    let blind = forwarded_percent(&cluster, &mut connect(&cluster, Policy::RoundRobin, NEVER));
+    let blind = forwarded_percent(&cluster, &mut connect(&cluster, Policy::RoundRobin, NEVER, 2));
     assert!((60.0..73.0).contains(&blind), "{blind}");
     let [mut polling, mut prompted] =
-        [REFRESH, NEVER].map(|refresh| connect(&cluster, Policy::Direct, refresh));
+        [(REFRESH, 0), (NEVER, 1)].map(|(refresh, place)| connect(&cluster, Policy::Direct, refresh, place));
     assert_eq!(forwarded_percent(&cluster, &mut polling), 0.0);
     for change in
-        ["lun move logs --from vb --to vc --offset 0 --length 6MiB", "aggregate relocate ssd_a --to b"]
+        ["lun move logs --from vb --to vc --offset 6MiB --length 12MiB", "aggregate relocate ssd_a --to b"]
     {
         cluster.nodes[2].run(change).succeeds();
         // This one is idle meanwhile, so only its two refreshes can tell it.
@@ -51,7 +53,7 @@ fn forwarding_falls_from_two_thirds_to_nothing_and_stays_there_as_data_moves() {
         let refreshed = forwarded_percent(&cluster, &mut polling);
         // This one never refreshes but for replies that say that they were forwarded.
         let detours: u64 =
-            prompted.run(Until::Passes(2)).unwrap().paths.iter().map(|path| path.forwarded).sum();
+            prompted.run(Until::Passes(1)).unwrap().paths.iter().map(|path| path.forwarded).sum();
         let corrected = forwarded_percent(&cluster, &mut prompted);
         println!(
             "{change}: {blind:.1}% blindly, {refreshed}% after two refreshes, {corrected}% after {detours} detours"

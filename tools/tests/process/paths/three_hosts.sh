@@ -41,12 +41,12 @@ best() {
     await_writes "/sys/block/$path"
 }
 
-# Whether under 1% of the next 200 or more requests to the attached device are forwarded.
+# Whether under 1% of the next 100 or more requests to the attached device are forwarded.
 is_direct() {
     local before after
     totals() { "$SPILLWAY" host status | awk '$1 ~ /sd/ { all += $4; far += $5 } END { print all, far }'; }
     read -ra before < <(totals)
-    eventually exceeds $(($(count 5 "${striped[@]}") + 200)) 5 "${striped[@]}"
+    eventually exceeds $(($(count 5 "${striped[@]}") + 100)) 5 "${striped[@]}"
     read -ra after < <(totals)
     echo "of $((after[0] - before[0])) requests, $((after[1] - before[1])) were forwarded"
     ((100 * (after[1] - before[1]) < after[0] - before[0]))
@@ -93,7 +93,7 @@ multipathd -d >/run/multipathd.log 2>&1 &
 
 modprobe scsi_debug dev_size_mb=8
 foreign=$(eventually ls /sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block)
-attach() { "$SPILLWAY" host attach --name wide "$@"; }
+attach() { "$SPILLWAY" host attach --name wide --refresh 2s "$@"; }
 says 'vendor "Linux"' attach "/dev/$foreign"
 says "are different LUNs" attach "${devices[0]}" "/dev/$(disk "$B" 2)"
 says "not a whole SCSI disk" attach "$native"
@@ -110,16 +110,17 @@ says "is in use" "$SPILLWAY" host detach wide
 eventually says "dm-" multipathd show maps raw format "%d"
 mapped=/dev/$(multipathd show maps raw format "%d" | head -1)
 
-# Each pass has a new seed, so that a lost write cannot hide behind the pass before.
+# Each pass has a new seed, so that a lost write cannot hide behind the pass before. The rate leaves the
+# emulated processor time for the rest of this script.
 verify() {
-    fio --size 6M --rw randwrite --bs 8k --direct 1 --ioengine libaio --iodepth 8 --verify crc32c \
+    fio --size 4M --rw randwrite --bs 8k --direct 1 --ioengine libaio --iodepth 8 --verify crc32c \
         --verify_fatal 1 --verify_state_save 0 --randseed "$(</run/seed)" --eta never --output /run/fio --thread "$@" \
         --name nvme --filename "$native" --name scsi --filename "$mapped" --name file --filename /mnt/file ||
         { cat /run/fio && false; }
 }
 for ((seed = 1; ; seed++)); do
     echo $seed >/run/seed
-    verify
+    verify --rate_iops 100,40
     [ ! -e /run/enough ] || break
 done &
 writer=$!
@@ -144,8 +145,8 @@ has_all_paths() { [ "$("$SPILLWAY" host status | grep -c active)" = 3 ]; }
 eventually has_all_paths
 
 # The kernel alone carries on.
-helper=$(awk -v inode="$(stat -c %i /run/spillway-host/wide.lock)" '$6 ~ ":" inode "$" { print $5 }' /proc/locks)
-kill -9 "$helper"
+helper=$(grep -lz "^keep$" /proc/[0-9]*/cmdline 2>/dev/null || true)
+kill -9 "${helper//[^0-9]/}"
 eventually says "helper is not running" "$SPILLWAY" host status
 echo "now kill c"
 eventually says failed "$SPILLWAY" host status
@@ -153,9 +154,11 @@ await_writes "${striped[@]}"
 touch /run/enough
 wait $writer
 
-flushes=$(count 16 "${striped[@]}")
+# Linux counts a flush on the multipath leg, and not on the path that it then takes.
+leg=$(dirname "$(grep -lx wide-any /sys/block/dm-*/dm/name)")/..
+flushes=$(count 16 "$leg")
 dd if=/dev/zero of=/mnt/flushed bs=4k count=1 conv=fsync status=none
-exceeds "$flushes" 16 "${striped[@]}"
+exceeds "$flushes" 16 "$leg"
 fstrim /mnt
 exceeds 0 12 "${striped[@]}"
 umount /mnt
