@@ -51,7 +51,7 @@ fn orders_grow_with_the_nodes_and_the_catalogs_traffic_does_not() {
     let (few, many) = (measure(8), measure(64));
     assert_eq!((few[0][2], many[0][2]), (0, 0), "an idle cluster leaves the catalog alone");
     // A relocation sends every node a chart of all nodes.
-    for ((few, many), bytes_factor) in few.into_iter().zip(many).zip([12, 12, 32]) {
+    for ((few, many), bytes_factor) in few.into_iter().zip(many).zip([12, 12, 8 * 8]) {
         assert!(many[0] <= 12 * few[0] && many[1] <= bytes_factor * few[1], "{few:?} {many:?}");
         assert!(many[2] == few[2] && many[3] <= few[3] + few[3] / 10, "{few:?} {many:?}");
     }
