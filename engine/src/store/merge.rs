@@ -16,8 +16,10 @@ use super::tree::Tree;
 use super::{Fault, Store};
 
 const STAGING_BYTES: usize = 1 << 20;
-/// Blocks handled between two turns of the reactor: some tens of microseconds.
-const BLOCKS_PER_TURN: u32 = 12;
+/// Between two turns of the reactor, a merge handles one block for so many that hosts wrote in the last. So it
+/// keeps up with many writes, and holds a lone one back by microseconds.
+const WRITTEN_PER_HANDLED: u64 = 4;
+const BLOCKS_PER_TURN_MAX: u64 = 16;
 /// Addresses set aside at once, so that nodes are written in rising order.
 const NODE_RUN_BLOCKS: u64 = 256;
 
@@ -44,7 +46,8 @@ pub struct Merger<'a> {
     addresses: Range<u64>,
     /// No fewer than the blocks still to be placed.
     expected: u64,
-    handled: u32,
+    /// What is left of this turn's share, in blocks.
+    share: u64,
 }
 
 /// The slot for a block of the space tree that `old` does not occupy.
@@ -64,7 +67,7 @@ impl<'a> Merger<'a> {
             staged: Vec::new(),
             addresses: 0..0,
             expected,
-            handled: 0,
+            share: 1,
         }
     }
 
@@ -270,9 +273,12 @@ impl<'a> Merger<'a> {
 
     /// Counts a block's worth of work towards this task's share of the turn.
     pub async fn pace(&mut self) {
-        self.handled += 1;
-        if self.handled.is_multiple_of(BLOCKS_PER_TURN) {
+        self.share -= 1;
+        if self.share == 0 {
+            let weight = || self.store.map.borrow().active.weight;
+            let before = weight();
             self.store.scheduler.yield_turn().await;
+            self.share = ((weight() - before) / WRITTEN_PER_HANDLED).clamp(1, BLOCKS_PER_TURN_MAX);
         }
     }
 }

@@ -14,6 +14,8 @@ use super::{Close, Outbox};
 /// One connection's share of a turn.
 const RECEIVES_PER_TURN: usize = 8;
 const RECEIVE_BYTES_PER_TURN: usize = 256 << 10;
+/// With more, the device idles while its answers are sent. With less, the calls cost more than that gains.
+const SEND_BYTES_PER_TURN: usize = 1 << 20;
 const SLICES_PER_SEND: usize = 160;
 /// How long a closed connection's last replies get to leave.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -89,10 +91,14 @@ impl Socket {
         total > 0
     }
 
-    /// Writes what the outbox holds. Returns whether any bytes left.
+    pub fn has_more_to_send(&self) -> bool {
+        self.is_writable && !self.link.outbox.is_empty()
+    }
+
+    /// Writes a turn's share of what the outbox holds. Returns whether any bytes left.
     pub fn send(&mut self, now: Instant) -> bool {
         let before = self.link.sent_bytes;
-        while self.is_writable && !self.link.outbox.is_empty() {
+        while self.has_more_to_send() && self.link.sent_bytes - before < SEND_BYTES_PER_TURN as u64 {
             let Some(stream) = &self.stream else { break };
             match send_once(stream, &self.link.outbox) {
                 Ok(count) => {
@@ -146,7 +152,12 @@ impl Socket {
 
 fn send_once(stream: &TcpStream, outbox: &Outbox) -> Result<usize, Errno> {
     let mut slices = [IoSlice::new(&[]); SLICES_PER_SEND];
-    let count = slices.iter_mut().zip(outbox.slices()).map(|(place, slice)| *place = slice).count();
+    let mut bytes = 0;
+    let share = outbox.slices().take_while(|slice| {
+        bytes += slice.len();
+        bytes - slice.len() < SEND_BYTES_PER_TURN
+    });
+    let count = slices.iter_mut().zip(share).map(|(place, slice)| *place = slice).count();
     match &slices[..count] {
         [only] => rustix::net::send(stream, only, SendFlags::NOSIGNAL),
         many => rustix::net::sendmsg(stream, many, &mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL),

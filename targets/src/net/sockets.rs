@@ -132,7 +132,7 @@ impl Sockets {
         if socket.is_readable && !socket.is_full {
             self.to_read.join(index);
         }
-        if (socket.is_writable && !socket.link.outbox.is_empty()) || socket.link.closed.is_some() {
+        if socket.has_more_to_send() || socket.link.closed.is_some() {
             self.to_write.join(index);
         }
     }
@@ -293,7 +293,8 @@ impl Frontend for Sockets {
             self.to_write.join(index);
             has_worked = true;
         }
-        while let Some(index) = self.to_write.next() {
+        for _ in 0..self.to_write.len() {
+            let Some(index) = self.to_write.next() else { break };
             let Some(socket) = self.socket(index) else { continue };
             has_worked |= socket.send(now);
             if socket.link.closed.is_some() && !socket.link.is_finished() {
@@ -303,8 +304,14 @@ impl Frontend for Sockets {
             if socket.is_spent() {
                 self.slots[index] = None;
                 self.door.connections.fetch_sub(1, Relaxed);
-            } else if socket.link.ledger.wait != Wait::Nothing {
+                continue;
+            }
+            let has_more = socket.has_more_to_send();
+            if socket.link.ledger.wait != Wait::Nothing {
                 self.to_retry.join(index);
+            }
+            if has_more {
+                self.to_write.join(index);
             }
         }
         has_worked
@@ -323,7 +330,7 @@ impl Frontend for Sockets {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        if self.to_read.len() > 0 || self.accept_queue == Queue::More {
+        if self.to_read.len() + self.to_write.len() > 0 || self.accept_queue == Queue::More {
             Some(self.polled)
         } else if self.to_retry.len() > 0 {
             Some(self.polled + RETRY_INTERVAL)

@@ -16,7 +16,6 @@ mod mirrors;
 mod monitor;
 mod nvme;
 mod openapi;
-mod paths;
 mod rebalance;
 mod reference;
 mod releases;

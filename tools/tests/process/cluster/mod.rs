@@ -2,6 +2,7 @@
 
 mod failures;
 mod joining;
+mod paths;
 mod relocation;
 
 use std::time::Duration;

@@ -5,7 +5,7 @@ use spillway_perf::Load;
 use crate::support::{Cluster, Guest, PATIENCE, Running, THREE_NODES, in_private_network, rig, spillway};
 
 /// Only these tests use a second path or a second initiator, or change what the nodes share.
-const SHARED_STATE: (&str, &str) = ("MultipathIO|Prin|Prout|Reserve6|ModeSense6|iSCSITMF", "0");
+const SHARED_STATE: (&str, &str) = ("MultipathIO|Prin|Prout|Reserve6|ModeSense6|iSCSITMF", "30");
 
 #[test]
 #[ignore = "needs etcd, iscsi-test-cu, and the cluster feature"]
