@@ -4,6 +4,7 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
 EVERYTHING := --workspace --all-features --locked
 FRAME_POINTERS := --config 'build.rustflags=["-C", "force-frame-pointers=yes"]'
+RELEASE := cargo build --release $(EVERYTHING) --exclude spillway-fuzz $(FRAME_POINTERS)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := $(TARGET)/linters
 BENCH := $(TARGET)/bench
@@ -22,20 +23,24 @@ together = $(MAKE) --no-print-directory $(1) & first=$$!; $(MAKE) --no-print-dir
 TEST_THREADS ?= $(shell expr 2 '*' $$(nproc))
 
 .PHONY: deb try-deb try-install release-fixture soak compiler lint-scripts lint-rust test-programs
-.PHONY: run cluster build test lint conformance fuzz bench profile scenarios demo test-packages
+.PHONY: run cluster build program test lint conformance fuzz bench profile scenarios demo test-packages
 
-run: build
+run: program
 	exec $(TARGET)/release/spillway serve
 
-cluster: build
+cluster: program
 	@tools/install-packages etcd-server
 	exec tools/local-cluster $(TARGET)/release/spillway $(or $(FOLDER),$(TARGET)/cluster)
 
 build:
 	@tools/install-packages build
-	cargo build --release $(EVERYTHING) --exclude spillway-fuzz $(FRAME_POINTERS)
+	$(RELEASE)
 
-deb: build
+program:
+	@tools/install-packages build
+	$(RELEASE) --bin spillway
+
+deb: program
 	@tools/install-packages dpkg-dev
 	rm -f $(TARGET)/spillway_*.deb
 	@tools/packaging/build-deb $(TARGET)/release/spillway $(TARGET)
@@ -52,7 +57,7 @@ try-install: test-packages
 release-fixture: test-packages
 	SPILLWAY_STORE_RELEASE=1 cargo test $(EVERYTHING) --test process releases::this_build -- --include-ignored
 
-soak: build test-packages
+soak: program test-packages
 	SPILLWAY=$(abspath $(TARGET))/release/spillway SPILLWAY_SOAK=$(DURATION) \
 		cargo test $(EVERYTHING) --test process soak::$(SOAK) -- --include-ignored --nocapture
 
@@ -80,7 +85,7 @@ lint-rust:
 	CUSTOM_LIBFUZZER_PATH=/dev/null cargo clippy $(EVERYTHING) --all-targets -- -D warnings
 
 conformance: test-packages
-	cargo test $(EVERYTHING) --test process conformance:: -- --include-ignored --nocapture --test-threads 1
+	SPILLWAY_WHOLE_SUITE=1 cargo test $(EVERYTHING) --test process -- conformance:: libiscsi_passes_with --include-ignored --nocapture --test-threads 1
 
 # Without a sanitizer, cargo-fuzz needs no nightly compiler. `make -j` runs the targets side by side.
 CARGO_FUZZ = CARGO_PROFILE_RELEASE_OPT_LEVEL=1 CARGO_PROFILE_RELEASE_LTO=false CARGO_PROFILE_RELEASE_PANIC=unwind \

@@ -9,7 +9,9 @@ use super::{Cluster, Shape};
 use crate::simulator::for_seeds;
 use crate::simulator::node::MIB;
 use crate::status::Relocation;
-use crate::{Error, MoveSpec, RelocationSpec};
+use crate::steward::Errand;
+use crate::steward::order::{Basis, Opening, Order};
+use crate::{Error, MoveSpec, NodeId, RelocationSpec};
 
 impl Cluster {
     pub fn relocate(&self, aggregate: usize, to: usize) -> Result<Relocation, Error> {
@@ -144,4 +146,43 @@ fn a_node_that_stays_over_a_threshold_gives_its_aggregate_away() {
         let events = cluster.lead(|control| Ok(control.events.list())).unwrap();
         assert!(events.iter().any(|event| event.message.contains("a rule of node \"n0\"")), "{events:#?}");
     }
+}
+
+/// Has `n1` close its aggregate and open it again, and stops short of reconciling it. Gives the leader's term.
+fn reopen(cluster: &Cluster) -> u64 {
+    let reopened = cluster.lead(|control| {
+        let (aggregate, catalog) = ("a1".to_owned(), control.catalog.head.uuid);
+        control.crew.ask::<()>(NodeId(2), Order::Release { aggregate: aggregate.clone(), to: None })?;
+        let opening =
+            Opening { aggregate, catalog, spare_ids: Vec::new(), basis: Basis::Owner, scopes: [].into() };
+        control.crew.ask::<()>(NodeId(2), Order::Open(opening)).map(|()| control.crew.term)
+    });
+    reopened.unwrap()
+}
+
+#[test]
+fn a_node_stops_at_once_with_volumes_that_have_not_begun() {
+    let cluster = Cluster::started(&Shape::three(FenceKind::Lock), MIB, 1);
+    reopen(&cluster);
+    let (process, began) = (cluster.processes.borrow()[&1].clone(), cluster.now());
+    process.steward.borrow_mut().stop().unwrap();
+    assert!(cluster.now() < began + Duration::from_secs(5));
+}
+
+#[test]
+fn a_volume_that_two_leaders_reconcile_at_once_begins_once() {
+    for_seeds(0..3, |seed| {
+        let cluster = Cluster::started(&Shape::three(FenceKind::Lock), 3 * MIB, seed);
+        let (term, process) = (reopen(&cluster), cluster.processes.borrow()[&1].clone());
+        let volumes: Vec<_> = process.steward.borrow().staff.volumes.keys().copied().collect();
+        for &id in volumes.iter().chain(&volumes) {
+            let order = Order::Volume(id, Errand::Reconcile(Vec::new()));
+            process.steward.borrow_mut().obey(term, order, Box::new(|outcome| drop(outcome.unwrap())));
+        }
+        cluster.settle();
+        cluster.hosts().habits.depth = 24;
+        cluster.run_requests(600);
+        cluster.verify();
+        0
+    });
 }
