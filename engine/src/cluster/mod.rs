@@ -2,7 +2,10 @@
 //!
 //! Who does what across them is in `control` and `steward`, which a node on its own runs as well.
 
-#![cfg_attr(not(feature = "cluster"), allow(dead_code, reason = "only etcd's side uses some of it"))]
+#![cfg_attr(
+    not(feature = "cluster"),
+    allow(dead_code, unused_imports, reason = "only etcd's side uses some of it")
+)]
 
 pub mod calls;
 #[cfg_attr(not(feature = "cluster"), path = "without_etcd.rs")]
