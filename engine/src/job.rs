@@ -57,6 +57,7 @@ pub enum Work {
     /// One half of such a write, sent on by that volume. It is flushed, and may use the reserve: all of
     /// it, if the other half is stored already.
     Half {
+        from: VolumeId,
         last: bool,
     },
     /// Reads the wanted blocks of a backing part. A copier's fetch may be cut short, for the hosts' sake.

@@ -36,11 +36,12 @@ struct Reminder {
     checksum: U32,
 }
 
-fn half(lun: LunKey, range: Range<u64>, last: bool) -> Task {
-    Task { work: Work::Half { last }, share: Share { lun, lane: Lane(0) }, range, data: None }
-}
-
 impl Volume {
+    fn half(&self, lun: LunKey, range: Range<u64>, last: bool) -> Task {
+        let work = Work::Half { from: self.id, last };
+        Task { work, share: Share { lun, lane: Lane(0) }, range, data: None }
+    }
+
     pub(super) async fn write_across(
         &self,
         target: &Target,
@@ -53,6 +54,11 @@ impl Volume {
         let inode = self.reminders.get().ok_or(IoError::Device)?;
         let slot = desk.number as u64 * SLOT_BLOCKS..(desk.number as u64 + 1) * SLOT_BLOCKS;
         let _lock = self.locks.lock(target.inode, blocks_of(&own), false).await;
+        if target.source.is_some() {
+            // An earlier try may still be under way there, and its second half would undo later writes.
+            let survey = Task { work: Work::Survey, share: target.share, range: own.clone(), data: None };
+            self.call(target.source, survey, &mut None).await?;
+        }
         self.complete_edges(target, &own, present(&mut task.data), desk).await?;
 
         let result = async {
@@ -64,7 +70,7 @@ impl Volume {
                 return Err(IoError::NoSpace);
             }
             self.remind(inode, slot.start, task, boundary, desk).await.map_err(failed)?;
-            let rest = half(target.share.lun, boundary..task.range.end, false);
+            let rest = self.half(target.share.lun, boundary..task.range.end, false);
             if self.call(None, rest, &mut task.data).await? == (Answer::Stored { low: true }) {
                 self.mark_low(target);
             }
@@ -182,7 +188,7 @@ impl Volume {
         present(&mut data).offset = blocks.start * BLOCK_BYTES;
         let lun = LunKey(reminder.lun.get());
         let is_stored = if restarted {
-            self.call(None, half(lun, boundary..end, false), &mut data).await.map(|_| true)
+            self.call(None, self.half(lun, boundary..end, false), &mut data).await.map(|_| true)
         } else {
             // Hosts may have written there since, and so the other half is only ever looked at.
             self.is_stored(lun, boundary..end, present(&mut data)).await
@@ -191,7 +197,7 @@ impl Volume {
             // A half that was stored before needs no room. So this one was not, and neither was ours.
             Ok(false) | Err(IoError::NoSpace | IoError::NoLun) => Ok(()),
             Err(error) => Err(error),
-            Ok(true) => self.call(None, half(lun, start..boundary, true), &mut data).await.map(drop),
+            Ok(true) => self.call(None, self.half(lun, start..boundary, true), &mut data).await.map(drop),
         }
     }
 
@@ -199,7 +205,7 @@ impl Volume {
     async fn is_stored(&self, lun: LunKey, range: Range<u64>, written: &mut Data) -> Result<bool, IoError> {
         let (bytes, blocks) = ((range.end - range.start) as usize, blocks_of(&range));
         let mut found = Some(Data { buffer: self.store.scratch(bytes), offset: range.start });
-        match self.call(None, Task { work: Work::Recall, ..half(lun, range, false) }, &mut found).await {
+        match self.call(None, Task { work: Work::Recall, ..self.half(lun, range, false) }, &mut found).await {
             Err(IoError::Corrupt { .. }) => Ok(false),
             recalled => {
                 recalled.map(|_| present(&mut found).buffer[..] == written.blocks_mut(&blocks)[..bytes])

@@ -144,7 +144,7 @@ impl Volume {
             Work::Host(Operation::Or { fua }) => self.or(&target, task, fua, desk).await?,
             Work::Host(Operation::Probe) | Work::Survey => return self.probe(&target, task).await,
             Work::Cross { boundary } => Box::pin(self.write_across(&target, task, boundary, desk)).await?,
-            Work::Half { last } => return self.write_half(&target, task, last, desk).await,
+            Work::Half { last, .. } => return self.write_half(&target, task, last, desk).await,
             Work::Fetch { wanted, copier } => return self.fetch(&target, task, wanted, copier, desk).await,
             Work::Measure => return Box::pin(self.measure_backing(&target, task)).await,
             Work::Host(Operation::Flush) | Work::Space { .. } => unreachable!("served above"),

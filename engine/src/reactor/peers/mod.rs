@@ -103,7 +103,11 @@ impl Guests {
             return Err(Garbled::Meaning);
         }
         let is_from_host = guest.work.is_from_host();
-        if self.stranded.contains_key(&guest.origin)
+        // The volume's new owner may have finished this write long ago.
+        let is_outdated =
+            matches!(guest.work, Work::Half { from, .. } if chart.node_of(from) != Some(guest.origin.node));
+        if is_outdated
+            || self.stranded.contains_key(&guest.origin)
             || is_from_host && self.present.len() >= GUESTS_MAX
             || !chart.nodes.get(&guest.origin.node).is_some_and(|node| node.up)
         {

@@ -185,19 +185,54 @@ fn without_etcd_hosts_go_on_and_nothing_changes_hands() {
     cluster.verify();
 }
 
+fn striped_aggregate_at(cluster: &Cluster, offset: u64) -> usize {
+    let volume = cluster.lead(|control| {
+        let layout = control.catalog.lun("striped")?;
+        Ok(control.crew.volume_name(layout.part_at(layout.locate(offset).0, offset).volume))
+    });
+    volume.unwrap()[1..].parse().unwrap()
+}
+
+#[test]
+fn a_cross_stripe_write_that_is_tried_again_elsewhere_leaves_no_half_on_its_way() {
+    for is_taken_over in [true, false] {
+        let cluster = Cluster::started(&Shape::three(FenceKind::Reservation), MIB, 1);
+        let aggregates = |at| [at - 1, at].map(|offset| striped_aggregate_at(&cluster, offset));
+        let mut boundaries = (1..250).map(|stripe| stripe * MIB);
+        let boundary = boundaries.find(|&at| matches!(aggregates(at), [1, 2] | [2, 1])).unwrap();
+        let ([first, second], range, host) = (aggregates(boundary), (boundary - 4096, 8192), (0, LunId(3)));
+        cluster.submit(host, WRITE, range, 1)().unwrap();
+        if is_taken_over {
+            lock(&cluster.world().etcd).cut_off.insert(first);
+            cluster.run_for(LEASE - Duration::from_secs(1));
+        }
+        // The write reaches the first volume, and its other half does not leave.
+        cluster.world().cuts.cut(first, second);
+        let write = cluster.submit(host, WRITE, range, 2);
+        cluster.run_for(Duration::from_millis(50));
+        if !is_taken_over {
+            let spec =
+                MoveSpec { to: "v0".into(), offset: Some(boundary - MIB), length: Some(MIB), from: None };
+            cluster.lead(|control| control.move_lun("striped", &spec)).unwrap();
+        }
+        cluster.world().cuts.cut(0, first);
+        cluster.run_for(Duration::from_millis(2200));
+        if cluster.hosts().foreign.is_empty() {
+            cluster.mend();
+        }
+        write().unwrap();
+        cluster.submit(host, WRITE, (boundary, 4096), 3)().unwrap();
+        cluster.mend();
+        cluster.settle();
+        let found = cluster.submit(host, Operation::Read, range, 0)().unwrap();
+        assert_eq!([found[0], found[4096]], [2, 3], "{is_taken_over}");
+    }
+}
+
 #[test]
 fn a_cross_stripe_write_whose_first_node_dies_is_whole_or_absent_and_undoes_no_later_write() {
     let cluster = Cluster::started(&Shape::three(FenceKind::Lock), MIB, 1);
-    let layout = cluster.lead(|control| control.catalog.lun("striped").cloned()).unwrap();
-    let aggregate_at = |offset| {
-        cluster
-            .lead(|control| {
-                Ok(control.crew.volume_name(layout.part_at(layout.locate(offset).0, offset).volume))
-            })
-            .unwrap()[1..]
-            .parse::<usize>()
-            .unwrap()
-    };
+    let aggregate_at = |offset| striped_aggregate_at(&cluster, offset);
     let boundary =
         (1..).map(|stripe| stripe * MIB).find(|&at| aggregate_at(at - 1) != aggregate_at(at)).unwrap();
     let (first, second, range) =
