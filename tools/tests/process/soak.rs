@@ -106,9 +106,16 @@ impl Soak<'_> {
             Act::Relocate => {
                 let aggregate = self.pick("aggregates");
                 let to = self.random.choice(self.nodes.iter()).unwrap().json("status")["node"].clone();
-                self.nodes[0]
-                    .run(&format!("aggregate relocate {aggregate} --to {}", to.as_str().unwrap()))
-                    .succeeds();
+                let command = format!("aggregate relocate {aggregate} --to {}", to.as_str().unwrap());
+                wait_until("no move vetoes the relocation", || {
+                    let tried = self.nodes[0].run(&command);
+                    assert!(
+                        tried.status.success() || tried.stderr.contains("data is moving"),
+                        "{}",
+                        tried.stderr
+                    );
+                    tried.status.success()
+                });
             }
             Act::Kill => {
                 self.move_something();
