@@ -19,11 +19,13 @@ INFERNO := $(TARGET)/inferno
 scripts = $(shell find .ci tools perf -type f -exec awk '/^\043!.*$(1)/ { print FILENAME } { nextfile }' {} +)
 # $(call together,GOAL,GOAL): both at once. With `make -j`, cargo would have to share make's job slots.
 together = $(MAKE) --no-print-directory $(1) & first=$$!; $(MAKE) --no-print-directory $(2); second=$$?; wait $$first && exit $$second
+# This test's guest runs three daemons and fio, and falls behind for good unless it has a core to itself.
+MULTIPATH := three_kinds_of_multipath
 # Most process tests spend part of their time waiting.
 TEST_THREADS ?= $(shell expr 2 '*' $$(nproc))
 
 .PHONY: deb try-deb try-install release-fixture soak compiler lint-scripts lint-rust test-programs
-.PHONY: run cluster build program test lint conformance fuzz bench profile scenarios demo test-packages
+.PHONY: run cluster build program test multipath lint conformance fuzz bench profile scenarios demo test-packages
 
 run: program
 	exec $(TARGET)/release/spillway serve
@@ -64,7 +66,10 @@ soak: program test-packages
 # The packages that tests need are installed while the crates compile.
 test: compiler
 	@$(call together,lint-scripts,test-programs)
-	cargo test $(EVERYTHING) --no-fail-fast -- --include-ignored --test-threads $(TEST_THREADS)
+	cargo test $(EVERYTHING) --no-fail-fast -- --include-ignored --test-threads $(TEST_THREADS) --skip $(MULTIPATH)
+
+multipath: test-packages
+	cargo test $(EVERYTHING) --test process $(MULTIPATH) -- --include-ignored --nocapture
 
 test-programs: lint-rust
 	cargo test $(EVERYTHING) --no-run
