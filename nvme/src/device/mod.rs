@@ -8,6 +8,7 @@ mod memory;
 mod open;
 pub mod pcie;
 mod pieces;
+mod preallocate;
 mod remote;
 #[cfg(test)]
 mod tests;
@@ -130,7 +131,7 @@ pub trait Queue {
         false
     }
 
-    /// Whether a command costs only the copying of its bytes, so that gathering writes gains nothing.
+    /// Whether commands are carried out by the thread that submits and polls.
     fn is_memory(&self) -> bool {
         false
     }

@@ -88,6 +88,24 @@ fn files_keep_what_is_written_and_give_back_what_is_discarded() {
 }
 
 #[test]
+fn a_sparse_file_is_allocated_ahead_of_writes_in_a_row_and_keeps_its_size() {
+    const MIB: u64 = 1 << 20;
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("disk");
+    let opened = open_path_with(&path, Some(64 * MIB), true, Backend::Uring).unwrap();
+    let mut queue = opened.device.queue().unwrap();
+    let mut data = Pool::new(MIB as usize).unwrap().take(MIB as usize).unwrap();
+    let from = &[Segment::of(&mut data)];
+    (0..6).for_each(|mib| run_all(&mut *queue, &[Command::Write { offset: mib * MIB, from }]));
+    let allocated_mib = || fs::metadata(&path).unwrap().blocks() * 512 / MIB;
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while allocated_mib() < 16 && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    assert_eq!((allocated_mib(), fs::metadata(&path).unwrap().len()), (16, 64 * MIB));
+}
+
+#[test]
 fn an_idle_queue_on_threads_does_not_wake_a_sleeper() {
     let folder = tempfile::tempdir().unwrap();
     let opened =

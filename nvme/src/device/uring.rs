@@ -14,6 +14,7 @@ use rustix::io::Errno;
 
 use super::file::LockedFile;
 use super::held::{Held, Slot};
+use super::preallocate::Preallocator;
 use super::{Command, Completion, QUEUE_DEPTH, Queue};
 
 /// `BLOCK_URING_CMD_DISCARD`, since Linux 6.12.
@@ -27,6 +28,7 @@ pub struct UringQueue {
     ring: IoUring,
     locked: Arc<LockedFile>,
     held: Held,
+    preallocator: Option<Preallocator>,
     has_block_discard: bool,
     /// When entries that the kernel has not taken yet are due.
     submit_at: Option<Instant>,
@@ -47,7 +49,9 @@ impl UringQueue {
         }
         // A seccomp profile can allow a ring and still deny entering it.
         ring.submit()?;
-        Ok(Self { ring, has_block_discard: locked.is_block, locked, held: Held::new(), submit_at: None })
+        let preallocator = if locked.is_direct { Preallocator::new(&locked.file) } else { None };
+        let has_block_discard = locked.is_block;
+        Ok(Self { ring, locked, held: Held::new(), preallocator, has_block_discard, submit_at: None })
     }
 
     fn entry(&self, slot: Slot) -> squeue::Entry {
@@ -86,6 +90,9 @@ impl UringQueue {
 
 impl Queue for UringQueue {
     unsafe fn submit(&mut self, command: Command<'_>, tag: u32, now: Instant) {
+        if let Some(preallocator) = &mut self.preallocator {
+            preallocator.follow(&self.locked.file, command);
+        }
         let slot = self.held.hold(command, tag);
         self.issue(slot, now);
     }
