@@ -1,7 +1,7 @@
 //! A volatile device in memory, resident only where it has been written.
 //!
-//! A command completes at the next poll. A read is carried out only then, so that the cache misses of a
-//! batch overlap. As on any device, queues must not write a range while another uses it.
+//! A command completes at the next poll. A small read is carried out only then, beside others, so that
+//! their cache misses overlap. As on any device, queues must not write a range while another uses it.
 
 use std::io;
 use std::ptr::NonNull;
@@ -18,6 +18,11 @@ use crate::mapping::Mapping;
 /// Only whole huge pages are given back, since splitting one slows every later access to it.
 const DISCARD_BYTES: usize = 2 << 20;
 
+/// In a longer read the processor fetches ahead by itself.
+const SMALL_READ_PAGES: usize = 4;
+const SIDE_BY_SIDE: usize = 4;
+const LINE_BYTES: usize = 64;
+
 struct MemoryDevice(Arc<Mapping>);
 
 /// A device of `size_bytes`, rounded down to 4 KiB, that reads as zeros at first.
@@ -33,15 +38,42 @@ impl Device for MemoryDevice {
     }
 
     fn queue(&self) -> io::Result<Box<dyn Queue>> {
-        let (reads, done) = (Vec::with_capacity(QUEUE_DEPTH), Vec::with_capacity(QUEUE_DEPTH));
-        Ok(Box::new(MemoryQueue { memory: self.0.clone(), reads, done, due: None }))
+        let pages = Vec::with_capacity(QUEUE_DEPTH * SMALL_READ_PAGES);
+        let done = Vec::with_capacity(QUEUE_DEPTH);
+        Ok(Box::new(MemoryQueue { memory: self.0.clone(), pages, done, due: None }))
+    }
+}
+
+/// One page of a small read.
+struct Page {
+    from: NonNull<u8>,
+    into: NonNull<u8>,
+}
+
+/// # Safety
+/// Both sides of each page must be valid, and must not overlap.
+#[inline(always)]
+unsafe fn copy_pages(pages: &[Page]) {
+    // SAFETY: the caller answers for the pages.
+    unsafe {
+        // This has the processor translate all of the addresses at once.
+        pages.iter().for_each(|page| _ = page.from.read_volatile());
+        let (groups, rest) = pages.as_chunks::<SIDE_BY_SIDE>();
+        for group in groups {
+            for line in (0..PAGE_BYTES).step_by(LINE_BYTES) {
+                for Page { from, into } in group {
+                    into.add(line).copy_from_nonoverlapping(from.add(line), LINE_BYTES);
+                }
+            }
+        }
+        rest.iter().for_each(|page| page.into.copy_from_nonoverlapping(page.from, PAGE_BYTES));
     }
 }
 
 struct MemoryQueue {
     memory: Arc<Mapping>,
-    /// With their tags.
-    reads: Vec<(Command<'static>, u32)>,
+    /// To be copied before `done` is handed out.
+    pages: Vec<Page>,
     done: Vec<Completion>,
     due: Option<Instant>,
 }
@@ -57,8 +89,13 @@ impl MemoryQueue {
 
     /// # Safety
     /// As for [`Queue::submit`].
-    unsafe fn run(&self, command: Command<'_>) -> io::Result<()> {
+    unsafe fn run(&mut self, command: Command<'_>) -> io::Result<()> {
         match command {
+            Command::Read { offset, into } if into.bytes <= SMALL_READ_PAGES * PAGE_BYTES => {
+                let from = Segment { start: self.locate(offset, into.bytes)?, ..into };
+                let page = |at| Page { from: from.part(at, 0).start, into: into.part(at, 0).start };
+                self.pages.extend((0..into.bytes / PAGE_BYTES).map(|number| page(number * PAGE_BYTES)));
+            }
             Command::Read { offset, into } => {
                 // SAFETY: `locate` checks the source, and the caller answers for the segment.
                 unsafe { into.start.copy_from_nonoverlapping(self.locate(offset, into.bytes)?, into.bytes) };
@@ -86,10 +123,6 @@ impl MemoryQueue {
 impl Queue for MemoryQueue {
     unsafe fn submit(&mut self, command: Command<'_>, tag: u32, now: Instant) {
         self.due = Some(now);
-        if let Command::Read { offset, into } = command {
-            cpu::prefetch(self.memory.as_ptr().as_ptr().wrapping_add(offset as usize));
-            return self.reads.push((Command::Read { offset, into }, tag));
-        }
         // SAFETY: the caller's promise is passed on.
         let result = unsafe { self.run(command) };
         self.done.push(Completion { tag, result });
@@ -97,13 +130,10 @@ impl Queue for MemoryQueue {
 
     fn poll(&mut self, _now: Instant, done: &mut Vec<Completion>) {
         if self.due.take().is_some() {
+            // SAFETY: `locate` checked the sources, and the submitters' promises last until their completions.
+            unsafe { cpu::load(&self.pages) };
+            self.pages.clear();
             done.append(&mut self.done);
-            for &(read, tag) in &self.reads {
-                // SAFETY: the submitter's promise lasts until this completion.
-                let result = unsafe { self.run(read) };
-                done.push(Completion { tag, result });
-            }
-            self.reads.clear();
         }
     }
 
@@ -116,30 +146,28 @@ impl Queue for MemoryQueue {
     }
 
     fn drain(&mut self) {
-        self.reads.clear();
+        self.pages.clear();
         self.done.clear();
         self.due = None;
     }
 }
 
-/// Every x86-64 processor has these instructions.
 #[cfg(target_arch = "x86_64")]
 mod cpu {
-    use std::arch::x86_64::{
-        __m128i, _MM_HINT_T1, _mm_loadu_si128, _mm_prefetch, _mm_sfence, _mm_stream_si128,
-    };
+    use std::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_sfence, _mm_stream_si128};
 
-    use super::{NonNull, Segment};
+    use super::{LINE_BYTES, NonNull, Page, Segment, copy_pages};
 
-    const LINE_BYTES: usize = 64;
-    /// Enough to set the processor's own prefetcher going. More only fills its queue of misses.
-    const PREFETCH_LINES: usize = 8;
-
-    pub fn prefetch(start: *const u8) {
-        for line in 0..PREFETCH_LINES {
-            // SAFETY: a prefetch cannot fault, whatever the address.
-            unsafe { _mm_prefetch::<_MM_HINT_T1>(start.wrapping_add(line * LINE_BYTES).cast()) };
+    /// # Safety
+    /// As for [`copy_pages`].
+    pub unsafe fn load(pages: &[Page]) {
+        #[target_feature(enable = "avx2")]
+        unsafe fn wide(pages: &[Page]) {
+            // SAFETY: the caller's promise is passed on.
+            unsafe { copy_pages(pages) }
         }
+        // SAFETY: as above, and the processor has been asked.
+        unsafe { if is_x86_feature_detected!("avx2") { wide(pages) } else { copy_pages(pages) } }
     }
 
     /// Copies past the caches, which saves reading each line before it is overwritten.
@@ -166,9 +194,8 @@ mod cpu {
 
 #[cfg(not(target_arch = "x86_64"))]
 mod cpu {
+    pub(super) use super::copy_pages as load;
     use super::{NonNull, Segment};
-
-    pub fn prefetch(_start: *const u8) {}
 
     /// # Safety
     /// The segments must be readable, and `place` must have room for them all.
