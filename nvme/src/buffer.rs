@@ -31,14 +31,17 @@ impl Pages {
         })
     }
 
-    /// First fit, so that a light load stays in the same few cache-warm pages.
-    fn find(&self, count: usize) -> Option<usize> {
+    /// The first `count` free pages in a row from page `from` on.
+    fn find(&self, from: usize, count: usize) -> Option<usize> {
         if count > WORD_PAGES {
             let is_free = |words: &[AtomicU64]| words.iter().all(|word| word.load(Ordering::Acquire) == 0);
-            return Some(self.taken.windows(count.div_ceil(WORD_PAGES)).position(is_free)? * WORD_PAGES);
+            let first = from.div_ceil(WORD_PAGES);
+            let mut runs = self.taken.get(first..)?.windows(count.div_ceil(WORD_PAGES));
+            return Some((first + runs.position(is_free)?) * WORD_PAGES);
         }
-        self.taken.iter().enumerate().find_map(|(index, word)| {
-            let mut starts = !word.load(Ordering::Acquire);
+        let mut allowed = u64::MAX << (from % WORD_PAGES);
+        self.taken.iter().enumerate().skip(from / WORD_PAGES).find_map(|(index, word)| {
+            let mut starts = !word.load(Ordering::Acquire) & std::mem::replace(&mut allowed, u64::MAX);
             let mut proven = 1;
             while proven < count && starts != 0 {
                 let step = proven.min(count - proven);
@@ -51,14 +54,30 @@ impl Pages {
 }
 
 /// The source of buffers for one thread.
-pub struct Pool(Arc<Pages>);
+pub struct Pool {
+    pages: Arc<Pages>,
+    /// Where the search for the next buffer starts.
+    next: usize,
+    /// It starts over after so many.
+    round_pages: usize,
+}
 
 impl Pool {
     /// Reserves address space for `bytes`, rounded up to 256 KiB.
     pub fn new(bytes: usize) -> io::Result<Self> {
         let words = bytes.div_ceil(PAGE_BYTES * WORD_PAGES);
         let memory = Mapping::new(words * WORD_PAGES * PAGE_BYTES)?;
-        Ok(Self(Arc::new(Pages { memory, taken: (0..words).map(|_| AtomicU64::new(0)).collect() })))
+        let pages = Pages { memory, taken: (0..words).map(|_| AtomicU64::new(0)).collect() };
+        Ok(Self { pages: Arc::new(pages), next: 0, round_pages: 0 })
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.pages.memory.size_bytes()
+    }
+
+    /// Hands out the first `bytes` of the pool in turn. With none, as at first, a buffer takes the lowest free pages.
+    pub fn set_round_bytes(&mut self, bytes: usize) {
+        (self.next, self.round_pages) = (0, bytes / PAGE_BYTES);
     }
 
     /// A buffer of `bytes` that starts on a page, or `None` while the pool has no room.
@@ -71,12 +90,13 @@ impl Pool {
         let lead = (offset % PAGE_BYTES as u64) as usize;
         let length = u32::try_from(bytes).ok()?;
         let count = (lead + bytes).div_ceil(PAGE_BYTES).max(1);
-        let first = self.0.find(count)?;
-        for (word, mask) in self.0.masks(first, count) {
+        let first = self.pages.find(self.next, count).or_else(|| self.pages.find(0, count))?;
+        self.next = if first + count < self.round_pages { first + count } else { 0 };
+        for (word, mask) in self.pages.masks(first, count) {
             word.fetch_or(mask, Ordering::Relaxed);
         }
         Some(Buffer {
-            pool: self.0.clone(),
+            pool: self.pages.clone(),
             first: first as u32,
             count: count as u32,
             lead: lead as u32,
@@ -95,17 +115,20 @@ pub struct Buffer {
 }
 
 impl Buffer {
+    #[inline]
     fn start(&self) -> NonNull<u8> {
         // SAFETY: `first` is a page of the pool's mapping.
         unsafe { self.pool.memory.as_ptr().add(self.first as usize * PAGE_BYTES) }
     }
 
     /// The payload with the rest of its first and last page.
+    #[inline]
     pub fn pages(&self) -> &[u8] {
         // SAFETY: the pages are initialised, belong to this buffer alone, and live as long as `pool`.
         unsafe { slice::from_raw_parts(self.start().as_ptr(), self.count as usize * PAGE_BYTES) }
     }
 
+    #[inline]
     pub fn pages_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `pages`, and `self` is borrowed exclusively.
         unsafe { slice::from_raw_parts_mut(self.start().as_ptr(), self.count as usize * PAGE_BYTES) }
@@ -120,12 +143,14 @@ impl Buffer {
 impl Deref for Buffer {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
         &self.pages()[self.lead as usize..][..self.length as usize]
     }
 }
 
 impl DerefMut for Buffer {
+    #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
         let (lead, length) = (self.lead as usize, self.length as usize);
         &mut self.pages_mut()[lead..][..length]
@@ -149,6 +174,17 @@ impl fmt::Debug for Buffer {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_round_is_used_in_turn_and_left_only_when_it_is_full() {
+        let mut pool = Pool::new(1 << 20).unwrap();
+        let firsts = |pool: &mut Pool| [(); 5].map(|()| pool.take(30 * PAGE_BYTES).unwrap().first);
+        assert_eq!(firsts(&mut pool), [0; 5]);
+        pool.set_round_bytes(100 * PAGE_BYTES);
+        assert_eq!(firsts(&mut pool), [0, 30, 64, 94, 0]);
+        let held: Vec<_> = std::iter::from_fn(|| pool.take(PAGE_BYTES)).collect();
+        assert_eq!(held.len(), 256);
+    }
 
     #[test]
     fn buffers_never_overlap_and_all_pages_come_back() {

@@ -35,6 +35,9 @@ use crate::{Frontend, Site};
 
 /// Address space for one reactor's host buffers. Only what is used becomes resident.
 const POOL_BYTES: usize = 256 << 20;
+/// Buffers go round so much of it. Pages that a virtual disk has just read are in another core's cache, and
+/// take up to five times as long to fill.
+const ROUND_BYTES: usize = 16 << 20;
 
 pub struct Reactor {
     pub frontend: Option<Box<dyn Frontend>>,
@@ -57,9 +60,11 @@ pub struct Reactor {
 
 impl Reactor {
     pub fn new(links: Links, now: Instant) -> io::Result<Self> {
+        let mut pool = Pool::new(POOL_BYTES)?;
+        pool.set_round_bytes(ROUND_BYTES);
         Ok(Self {
             frontend: None,
-            router: Router::new(links.index, Pool::new(POOL_BYTES)?, now),
+            router: Router::new(links.index, pool, now),
             peers: None,
             members: Vec::new(),
             members_added: 0,
@@ -95,6 +100,8 @@ impl Reactor {
     pub fn add(&mut self, member: Member) {
         (self.members_added, self.descriptors) = (self.members_added + 1, None);
         self.members.push((self.members_added, member));
+        let is_memory = self.members.iter().all(|(_, member)| member.volume.store.disk().is_memory());
+        self.router.pool.set_round_bytes(if is_memory { 0 } else { ROUND_BYTES });
     }
 
     /// Ends a volume's tasks where they stand, as a crash would. It must have answered every job.

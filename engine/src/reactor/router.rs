@@ -108,7 +108,7 @@ pub struct Router {
     pub routes: Arc<Routes>,
     /// Moves that volumes have told of and `routes` does not know yet.
     advisories: Vec<Advisory>,
-    pool: Pool,
+    pub pool: Pool,
     flights: Slab<Flight>,
     /// Requests whose completions the front end has not taken.
     in_engine: usize,
