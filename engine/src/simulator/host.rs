@@ -82,7 +82,17 @@ impl Hosts {
 
     /// After a crash, what was in flight stays in doubt.
     pub fn disconnect(&mut self) {
-        self.in_flight.clear();
+        for InFlight { window, sectors, change, .. } in std::mem::take(&mut self.in_flight).into_values() {
+            let Window { start, model, .. } = &mut self.windows[window];
+            let stripe = |sector| (*start + sector * SECTOR) / ATOMIC_BOUNDARY_BYTES;
+            // A device may have failed one half, and the crash come before the host was told.
+            if let Some(change) = change
+                && self.habits.may_fail
+                && stripe(sectors.start) != stripe(sectors.end - 1)
+            {
+                model.fail(change);
+            }
+        }
         self.foreign.clear();
         self.habits.depth = 0;
     }
