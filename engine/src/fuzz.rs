@@ -218,6 +218,7 @@ fn run<T: 'static>(drive: &Drive, work: impl AsyncFnOnce(Rc<Volume>) -> T + 'sta
     let store = store::Settings {
         cache_bytes: 1,
         point_blocks: 256,
+        price: None,
         seed: 1,
         writable: true,
         stale: Legs::default(),

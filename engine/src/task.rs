@@ -237,8 +237,10 @@ impl Executor {
     pub fn run(&mut self) -> bool {
         let mut ran = false;
         loop {
-            for task in self.scheduler.spawned.borrow_mut().drain(..) {
-                self.scheduler.wake(TaskId(self.tasks.insert(task)));
+            if !self.scheduler.spawned.borrow().is_empty() {
+                for task in self.scheduler.spawned.borrow_mut().drain(..) {
+                    self.scheduler.wake(TaskId(self.tasks.insert(task)));
+                }
             }
             let Some(id) = self.scheduler.ready.borrow_mut().pop_front() else { return ran };
             let Some(task) = self.tasks.get_mut(id.0) else { continue };

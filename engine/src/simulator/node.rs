@@ -1,6 +1,7 @@
 //! The simulated node: the real reactors and control, stepped in a seeded order, killed and restarted.
 
 use std::cell::{RefCell, RefMut};
+use std::num::NonZeroU64;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use spillway_config::{Backing, Config};
-use spillway_nvme::device::Fence;
+use spillway_nvme::device::{Caps, Fence, capped};
 use uuid::Uuid;
 
 use super::device::{Faults, Fuse, SimulatedDevice, SimulatedRecords};
@@ -23,6 +24,7 @@ use crate::reactor::placement::Cpu;
 use crate::reactor::{Links, Reactor};
 use crate::steward::order::{Answer, Order};
 use crate::steward::{Machine, Plan, Staff, Steward, Waiter};
+use crate::store::Price;
 use crate::{
     Chart, CheckReport, Error, IoError, Lun, LunId, NodeId, Operation, Port, Request, Status,
     TRANSFER_MAX_BYTES,
@@ -136,6 +138,9 @@ pub struct Node {
     pub fuse: Fuse,
     pub random: fastrand::Rng,
     pub point_blocks: u64,
+    pub cache_bytes: usize,
+    /// Mostly dear, so that crashes meet the cleaner.
+    pub price: Option<Price>,
     records: Arc<SimulatedRecords>,
     world: Stepper,
     control: Option<Control<Intercom>>,
@@ -162,6 +167,8 @@ impl Node {
             devices,
             records: Arc::new(SimulatedRecords { records: Default::default(), fuse: fuse.clone() }),
             fuse,
+            cache_bytes: 1,
+            price: [Some(Price::Dear), Some(Price::Dear), None][seed as usize % 3],
             point_blocks: random.choice([48, 300, 2000]).unwrap(),
             random,
             world: Stepper(Rc::new(RefCell::new(world))),
@@ -200,13 +207,18 @@ impl Node {
     }
 
     fn drives(&self) -> Vec<Vec<Drive>> {
-        let mut devices = (0..)
-            .zip(&self.devices)
-            .map(|(index, device)| Drive::new(format!("device{index}"), Arc::new(device.clone())));
+        let mut devices = (0..).zip(&self.devices);
+        let mut drive = |device: &spillway_config::Device| {
+            let (index, simulated) = devices.next().expect("each device is simulated");
+            let mut drive = Drive::new(format!("device{index}"), Arc::new(simulated.clone()));
+            let max_iops = device.max_iops.and_then(NonZeroU64::new);
+            drive.capped = capped(drive.device.clone(), Caps { max_iops, max_bandwidth: None });
+            drive
+        };
         self.config
             .aggregates
             .iter()
-            .map(|aggregate| devices.by_ref().take(aggregate.devices.len()).collect())
+            .map(|aggregate| aggregate.devices.iter().map(&mut drive).collect())
             .collect()
     }
 
@@ -225,7 +237,8 @@ impl Node {
         let (records, alarm) = (self.records.clone(), Arc::new(move || rung.store(true, Relaxed)));
         let mut steward =
             Steward::new(&self.config, NodeId::default(), records, staff, self.random.fork(), alarm);
-        (steward.store.point_blocks, steward.store.cache_bytes) = (self.point_blocks, 1);
+        (steward.store.point_blocks, steward.store.cache_bytes) = (self.point_blocks, self.cache_bytes);
+        steward.store.price = self.price;
         steward.install_all(plan, &mut catalog)?;
         self.devices.iter().for_each(|device| device.medium().is_new = false);
         let intercom = Intercom(self.world.clone(), Rc::new(RefCell::new(steward)));

@@ -1,11 +1,13 @@
-//! Promise 5: a full volume or stripe set is an orderly state. And an aged volume still gathers writes.
+//! Promise 5: a full volume or stripe set is an orderly state. And an aged volume cleans when that pays.
 
 use std::time::Duration;
 
 use super::for_seeds;
 use super::model::SECTOR;
 use super::node::{Death, MIB, Node};
-use crate::{EventKind, IoError, LunId, MoveSpec, Operation, Port, Request};
+use crate::job::VolumeId;
+use crate::store::Traffic;
+use crate::{BLOCK_BYTES, EventKind, IoError, LunId, MoveSpec, Operation, Port, Request};
 
 const WRITE: Operation = Operation::Write { fua: false };
 const POLL: Duration = Duration::from_secs(1);
@@ -203,26 +205,44 @@ fn overlapping_writes_and_unmaps_take_effect_in_order_and_free_each_block_once()
     });
 }
 
-#[test]
-fn writes_are_gathered_in_an_aged_volume() {
-    let yaml = "
-aggregates: [{ name: one, devices: [{ memory: 160MiB }], volumes: [v0] }]
-luns: [{ name: db, size: 118MiB }]
-";
-    let mut node = Node::new(yaml, 118 * MIB, 6);
-    node.point_blocks = 1500;
+/// The device's commands, and the blocks that it reads and writes, for each small write to a volume that is three
+/// quarters full and has been overwritten twice.
+fn cost_when_aged(device: &str, cache_bytes: usize) -> (f64, f64) {
+    const WRITES: u64 = 10_000;
+    let yaml = format!(
+        "aggregates: [{{ name: one, devices: [{device}], volumes: [v0] }}]\nluns: [{{ name: db, size: 118MiB }}]"
+    );
+    let mut node = Node::new(&yaml, 118 * MIB, 6);
+    (node.point_blocks, node.cache_bytes, node.price) = (1500, cache_bytes, None);
     node.start().unwrap();
     node.fill(0);
     (node.hosts().habits.depth, node.hosts().habits.only_small_writes) = (32, true);
-    let mut device_writes = |requests| {
-        let before = node.devices[0].medium().data_writes;
+    let [before, after] = [60_000, WRITES].map(|requests| {
         assert!(node.run_requests(requests));
-        node.devices[0].medium().data_writes - before
-    };
-    let [fresh, _, _, aged] = [5000, 30_000, 30_000, 5000].map(&mut device_writes);
-    // Filling holes takes eight times as many.
-    assert!(aged < 3 * fresh, "{fresh} device writes when fresh, {aged} when aged");
+        let world = node.world();
+        let volume = world.reactors.iter().find_map(|reactor| reactor.volume(VolumeId(1))).unwrap();
+        let Traffic { commands, read_bytes, written_bytes, .. } = volume.store.disk().traffic();
+        [commands, (read_bytes + written_bytes) / BLOCK_BYTES]
+    });
     node.restart(Death::Kill);
     node.crash(Death::Kill);
     node.assert_sound();
+    let each = |index: usize| (after[index] - before[index]) as f64 / WRITES as f64;
+    (each(0), each(1))
+}
+
+const SLOW_DEVICE: &str = "{ memory: 160MiB, max_iops: 3000 }";
+
+#[test]
+fn an_aged_volume_gathers_writes_where_commands_are_dear() {
+    let (commands, _) = cost_when_aged(SLOW_DEVICE, 4 << 20);
+    assert!(commands < 0.4, "{commands}");
+}
+
+#[test]
+fn an_aged_volume_fills_holes_where_commands_are_cheap_or_its_leaves_are_not_cached() {
+    for (device, cache_bytes) in [("{ memory: 160MiB }", 4 << 20), (SLOW_DEVICE, 1)] {
+        let (_, blocks) = cost_when_aged(device, cache_bytes);
+        assert!(blocks < 2.0, "{blocks} on {device}");
+    }
 }

@@ -33,6 +33,7 @@ pub(super) fn store_settings(config: &Config, volumes: usize) -> store::Settings
     store::Settings {
         cache_bytes,
         point_blocks: POINT_BLOCKS,
+        price: None,
         seed: 0,
         writable: false,
         stale: Default::default(),

@@ -20,10 +20,21 @@ enum Sweep {
     #[default]
     Roomy,
     AnyLongRun,
-    /// Short runs, in groups that are emptier than the average, going on from the last one used.
+    /// Runs of two or more, in groups that are emptier than the average, going on from the last one used.
     EmptierOnward,
     Emptier,
     Any,
+}
+
+impl Sweep {
+    fn run_min_blocks(self) -> usize {
+        match self {
+            Self::Roomy | Self::AnyLongRun => LONG_RUN_BLOCKS,
+            // A lone block costs a command of its own, and left alone it soon has a free neighbour.
+            Self::EmptierOnward | Self::Emptier => 2,
+            Self::Any => 1,
+        }
+    }
 }
 
 pub struct Allocator {
@@ -160,16 +171,16 @@ impl Allocator {
     }
 
     fn harvest(&mut self, group: u64, mut bitmap: Bitmap, blocks: usize) {
-        let long_only = matches!(self.sweep, Sweep::Roomy | Sweep::AnyLongRun);
+        let least = self.sweep.run_min_blocks();
         self.next_group = group + 1;
-        if !long_only {
+        if least < LONG_RUN_BLOCKS {
             self.rotor = group + 1;
         }
         if self.trimming == Some(group) {
             return;
         }
         self.mask(group, &mut bitmap);
-        for run in bitmap.free_runs(blocks).filter(|run| !long_only || run.len() >= LONG_RUN_BLOCKS) {
+        for run in bitmap.free_runs(blocks).filter(|run| run.len() >= least) {
             self.ready += run.len() as u64;
             self.runs
                 .push_back(group * GROUP_BLOCKS + run.start as u64..group * GROUP_BLOCKS + run.end as u64);

@@ -12,11 +12,34 @@ use zerocopy::FromBytes;
 
 use super::Fault;
 use super::disk::Disk;
-use super::format::{BLOCK, BlockAddress, Node, Pointer};
+use super::format::{BLOCK, BlockAddress, DATA_HEIGHT, Node, Pointer, span};
+use super::tree::{Tree, slot};
 use crate::task::{Scheduler, Signal};
 
 /// Blocks that one call of `prefetch` reads at once.
 pub const PREFETCH_BLOCKS: usize = 32;
+
+/// Pointers that one call of `warm` touches.
+pub const WARM_BLOCKS: usize = 32;
+const SHORTCUTS: usize = 64;
+/// The level of the pointers that shortcuts lead to.
+const BRANCH_LEVEL: u32 = 2;
+
+/// The way from the root of an inode's tree to one of its branches, found earlier.
+#[derive(Clone, Copy)]
+struct Shortcut {
+    root: Pointer,
+    number: u64,
+    branch: Pointer,
+}
+
+impl Shortcut {
+    const NONE: Self = Self { root: Pointer::ABSENT, number: 0, branch: Pointer::ABSENT };
+}
+
+fn node(block: &[u8]) -> &Node {
+    Node::ref_from_bytes(block).expect("a page is one block")
+}
 
 struct Frame {
     pointer: Pointer,
@@ -30,6 +53,7 @@ struct State {
     frames: Vec<Frame>,
     index: HashMap<BlockAddress, usize>,
     hand: usize,
+    shortcuts: [Shortcut; SHORTCUTS],
     loading: Vec<BlockAddress>,
 }
 
@@ -39,10 +63,32 @@ pub struct Cache {
 }
 
 impl State {
+    #[inline]
     fn find(&mut self, pointer: Pointer) -> Option<&[u8]> {
         let frame = &mut self.frames[*self.index.get(&pointer.address())?];
         frame.referenced = true;
         (frame.pointer.checksum() == pointer.checksum()).then(|| frame.page.pages())
+    }
+
+    #[inline]
+    fn walk(&mut self, mut tree: Tree, index: u64, level: u32) -> Tree {
+        let (root, number) = (tree.root, index / span(BRANCH_LEVEL));
+        let place = (u64::from(root.checksum()) ^ number) as usize % SHORTCUTS;
+        let passes_branch = tree.height == DATA_HEIGHT && level <= BRANCH_LEVEL;
+        let shortcut = &self.shortcuts[place];
+        if passes_branch && shortcut.root == root && shortcut.number == number {
+            tree = Tree { root: shortcut.branch, height: BRANCH_LEVEL };
+        }
+        while tree.height > level
+            && tree.root.is_block()
+            && let Some(block) = self.find(tree.root)
+        {
+            tree = Tree { root: node(block)[slot(index, tree.height)], height: tree.height - 1 };
+            if passes_branch && tree.height == BRANCH_LEVEL {
+                self.shortcuts[place] = Shortcut { root, number, branch: tree.root };
+            }
+        }
+        tree
     }
 
     fn remove(&mut self, address: BlockAddress) {
@@ -94,9 +140,14 @@ impl Cache {
             frames: Vec::new(),
             index: HashMap::default(),
             hand: 0,
+            shortcuts: [Shortcut::NONE; SHORTCUTS],
             loading: Vec::new(),
         };
         Ok(Self { state: RefCell::new(state), loaded: Signal::new(scheduler) })
+    }
+
+    pub fn capacity_blocks(&self) -> u64 {
+        (self.state.borrow().pool.size_bytes() / BLOCK) as u64
     }
 
     /// Shows `look` the block, reading and verifying it first if need be.
@@ -121,12 +172,26 @@ impl Cache {
         }
     }
 
-    /// Follows entry `slot` of a node, if the node is cached.
-    pub fn child(&self, pointer: Pointer, slot: usize) -> Option<Pointer> {
-        self.state
-            .borrow_mut()
-            .find(pointer)
-            .map(|block| Node::ref_from_bytes(block).expect("a page is one block")[slot])
+    pub fn holds(&self, pointer: Pointer) -> bool {
+        self.state.borrow_mut().find(pointer).is_some()
+    }
+
+    /// Follows the way to `index` down to `level`, or as far as its nodes are cached.
+    pub fn walk(&self, tree: Tree, index: u64, level: u32) -> Tree {
+        self.state.borrow_mut().walk(tree, index, level)
+    }
+
+    /// Touches the pointers at the first few of `indexes`, as far as their nodes are cached. Each step is a short
+    /// loop of its own, so that the processor's cache misses overlap.
+    pub fn warm(&self, tree: Tree, indexes: impl Iterator<Item = u64>) {
+        let state = &mut *self.state.borrow_mut();
+        let mut places = [(usize::MAX, 0); WARM_BLOCKS];
+        for (place, index) in places.iter_mut().zip(indexes) {
+            let leaf = state.walk(tree, index, 1).root.address();
+            *place = (state.index.get(&leaf).copied().unwrap_or(usize::MAX), slot(index, 1));
+        }
+        let touch = |(frame, slot): (usize, usize)| Some(node(state.frames.get(frame)?.page.pages())[slot]);
+        std::hint::black_box(places.into_iter().filter_map(touch).map(Pointer::checksum).max());
     }
 
     /// Reads side by side the first few blocks that are not cached. Faults show when a block is used.
@@ -158,7 +223,9 @@ impl Cache {
     }
 
     pub fn forget(&self, address: BlockAddress) {
-        self.state.borrow_mut().remove(address);
+        let mut state = self.state.borrow_mut();
+        state.remove(address);
+        state.shortcuts = [Shortcut::NONE; SHORTCUTS];
     }
 
     fn end_load(&self, pointer: Pointer, page: Buffer, read: Result<(), Fault>) -> Result<(), Fault> {

@@ -1,5 +1,7 @@
 //! Making long free runs in an aged volume, by moving the few live blocks out of sparse stretches.
 //!
+//! How full a stretch it takes depends on the price of a command (`scatter`). Writes fill the holes of the rest.
+//!
 //! It runs at the start of a consistency point and adds its moves to the frozen overlay. They need no
 //! log record, since the old copies stay until the point has settled, and no lock, since any newer
 //! write is in the active overlay and wins.
@@ -9,20 +11,31 @@ use std::collections::BTreeSet;
 use zerocopy::FromBytes;
 
 use super::bitmap::{Bitmap, LONG_RUN_BLOCKS};
-use super::format::{BLOCK, BlockAddress, GROUP_BLOCKS, GROUP_FIXED_BLOCKS, InodeId, Owner, Pointer, span};
+use super::format::{
+    BLOCK, BlockAddress, GROUP_BLOCKS, GROUP_FIXED_BLOCKS, InodeId, OWNERS_PER_BLOCK, Owner, Pointer, span,
+};
 use super::overlay::NODES_PER_BRANCH;
+use super::scatter::Price;
 use super::space::{HINTS_BYTES, hints_address};
 use super::{Fault, Store};
 
 /// Groups looked at in one point; the next point goes on from there.
 const GROUPS_PER_POINT: u64 = 64;
-/// A fuller stretch costs more to empty than its holes cost to fill.
-const LIVE_MAX: u32 = LONG_RUN_BLOCKS as u32 * 3 / 4;
 /// Long runs must last hosts and the cleaner itself until what a point frees can be used: about this
 /// many times the writes of one point.
 const STOCK_POINTS: u64 = 6;
-const STRETCHES_PER_BATCH: usize = 32;
+/// Hosts wait behind a batch on the device.
+const STRETCHES_PER_BATCH: usize = 8;
 const STRETCH_BYTES: usize = LONG_RUN_BLOCKS * BLOCK;
+
+/// A fuller stretch costs more to empty than its holes cost to fill.
+fn live_max(price: Price) -> u32 {
+    match price {
+        Price::Free => 0,
+        Price::Cheap => LONG_RUN_BLOCKS as u32 / 4,
+        Price::Dear => LONG_RUN_BLOCKS as u32 * 3 / 4,
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Stretch {
@@ -42,15 +55,18 @@ struct Resident {
 impl Store {
     /// New places are held as if log record `sequence` had taken them.
     pub(super) async fn clean(&self, rotor: &mut u64, sequence: u64) -> Result<(), Fault> {
-        let shortfall = self.long_run_shortfall();
-        if shortfall == 0 || self.disk.is_memory() {
+        let (shortfall, live_max) = (self.long_run_shortfall(), live_max(self.price()));
+        if shortfall == 0 || live_max == 0 {
             return Ok(());
         }
-        let victims = self.choose_victims(rotor, shortfall).await?;
+        let victims = self.choose_victims(rotor, shortfall, live_max).await?;
         let (mut hints, mut pages) =
             (self.scratch(HINTS_BYTES), self.scratch(STRETCHES_PER_BATCH * STRETCH_BYTES));
         for in_group in victims.chunk_by(|a, b| a.start.group() == b.start.group()) {
-            self.disk.read(hints_address(in_group[0].start.group(), 0), &mut hints).await?;
+            let page = |stretch: &Stretch| stretch.start.in_group() / OWNERS_PER_BLOCK as usize;
+            let (first, last) = (page(&in_group[0]), page(&in_group[in_group.len() - 1]));
+            let address = hints_address(in_group[0].start.group(), first as u64);
+            self.disk.read(address, &mut hints[first * BLOCK..(last + 1) * BLOCK]).await?;
             let owners = <[Owner]>::ref_from_bytes(&hints).expect("hints fill whole blocks");
             for batch in in_group.chunks(STRETCHES_PER_BATCH) {
                 if !self.empty_stretches(batch, owners, &mut pages, sequence).await? {
@@ -61,18 +77,28 @@ impl Store {
         Ok(())
     }
 
-    /// Free blocks, and those of them that lie in long runs. In memory any run is long enough.
+    /// The price of the commands that cleaning saves. It saves none if each move must first read a leaf.
+    fn price(&self) -> Price {
+        let leaves = self.map.borrow().root.space.count() / span(1);
+        if leaves > self.cache.capacity_blocks() {
+            return Price::Free;
+        }
+        self.settings.price.unwrap_or_else(|| self.scatter.borrow().price())
+    }
+
+    /// Free blocks, and those of them that lie in long runs.
     fn free_blocks(&self) -> (u64, u64) {
         let (root, capacity) = (self.map.borrow().root, self.capacity());
         let free = capacity.saturating_sub(root.space.count());
-        (free, if self.disk.is_memory() { free } else { capacity.saturating_sub(root.crowded_blocks.get()) })
+        (free, capacity.saturating_sub(root.crowded_blocks.get()))
     }
 
     /// Space that waits for a point, or lies ready in long runs, is not in the holes that make cleaning
-    /// cheap. So points come sooner when long runs are scarce.
+    /// cheap. So points come sooner when long runs are scarce and commands are dear.
     pub(super) fn fitting_trigger(&self) -> u64 {
         let ((free, long_free), most) = (self.free_blocks(), self.settings.point_blocks);
-        (long_free / STOCK_POINTS).max(free / (4 * STOCK_POINTS)).clamp(most / 16, most)
+        let stock = if self.price() == Price::Dear { long_free.max(free / 4) } else { free };
+        (stock / STOCK_POINTS).clamp(most / 16, most)
     }
 
     /// How many more blocks should lie in long runs.
@@ -84,8 +110,13 @@ impl Store {
     }
 
     /// The emptiest stretches, enough to gain `shortfall` blocks, in order of address.
-    async fn choose_victims(&self, rotor: &mut u64, shortfall: u64) -> Result<Vec<Stretch>, Fault> {
-        let mut by_live: [Vec<Stretch>; LIVE_MAX as usize + 1] = Default::default();
+    async fn choose_victims(
+        &self,
+        rotor: &mut u64,
+        shortfall: u64,
+        live_max: u32,
+    ) -> Result<Vec<Stretch>, Fault> {
+        let mut by_live: [Vec<Stretch>; LONG_RUN_BLOCKS] = Default::default();
         let tree = self.allocator.borrow().space();
         for _ in 0..self.groups().min(GROUPS_PER_POINT) {
             let group = *rotor % self.groups();
@@ -96,7 +127,7 @@ impl Store {
             let first = (GROUP_FIXED_BLOCKS as usize).next_multiple_of(LONG_RUN_BLOCKS);
             for bit in (first..self.group_blocks(group)).step_by(LONG_RUN_BLOCKS) {
                 let live = bitmap.stretch(bit);
-                if (1..=LIVE_MAX).contains(&live.count_ones()) && busy.stretch(bit) == 0 {
+                if (1..=live_max).contains(&live.count_ones()) && busy.stretch(bit) == 0 {
                     by_live[live.count_ones() as usize]
                         .push(Stretch { start: BlockAddress(group * GROUP_BLOCKS + bit as u64), live });
                 }

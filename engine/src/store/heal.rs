@@ -51,12 +51,13 @@ impl Store {
         &self,
         leg: Option<usize>,
         pointers: &[Pointer],
-        pages: &mut [u8],
+        mut pages: &mut [u8],
     ) -> Result<(), Fault> {
         let mut transfers = self.disk.transfers().on(leg);
-        for (pointer, page) in pointers.iter().zip(pages.chunks_exact_mut(BLOCK)) {
-            if pointer.is_block() {
-                transfers.read(pointer.address(), page);
+        for run in pointers.chunk_by(|&before, after| after.is_block() && after.follows(before)) {
+            let into = pages.split_off_mut(..run.len() * BLOCK).expect("each pointer has a page");
+            if run[0].is_block() {
+                transfers.read(run[0].address(), into);
             }
         }
         transfers.finish().await

@@ -242,11 +242,15 @@ impl Store {
             let mut transfers = self.disk.transfers();
             transfers.write(position.address(), &header);
             for (change, (_, placements)) in changes.iter().zip(format::entries(&header[entries.clone()])) {
-                for (page, placement) in change.pages().chunks_exact(BLOCK).zip(placements) {
-                    transfers.write(BlockAddress(placement.address.get()), page);
+                let mut pages = change.pages();
+                for run in placements.chunk_by(|before, after| before.address + 1 == after.address) {
+                    let from = pages.split_off(..run.len() * BLOCK).expect("each placement has a page");
+                    transfers.write(BlockAddress(run[0].address.get()), from);
                 }
             }
+            let (commands, began) = (transfers.commands(), self.scheduler.now());
             let written = transfers.finish().await;
+            self.scatter.borrow_mut().note_record(commands, self.scheduler.now() - began);
 
             self.logged.until(|| self.log.borrow().ended == position.sequence()).await;
             let chained = self.log.borrow().applied == position;
@@ -284,6 +288,7 @@ impl Store {
 
     fn apply(&self, entries: &[u8], changes: &[Change], next: Position) {
         let active = &mut self.map.borrow_mut().active;
+        active.warm(changes.iter().map(|change| (change.inode, change.range.start)));
         format::entries(entries).for_each(|(entry, placements)| active.apply(entry, placements));
         active.weight += RECORD_WEIGHT + changes.iter().map(|change| change.charge.weight).sum::<u64>();
         active.growth += changes.iter().map(|change| change.charge.growth).sum::<u64>();

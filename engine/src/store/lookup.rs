@@ -58,6 +58,11 @@ impl Map {
 const UNKNOWN: Pointer = Pointer::uniform(Kind::Block);
 
 impl Store {
+    /// Brings the pointers of some blocks into the processor's cache, for `locate` to find.
+    pub fn warm(&self, inode: InodeId, indexes: impl Iterator<Item = u64>) {
+        self.cache.warm(self.map.borrow().inodes.tree(inode), indexes);
+    }
+
     /// Fills `pointers` with those of `range`, all as of one moment.
     pub async fn locate(
         &self,

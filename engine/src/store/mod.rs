@@ -25,6 +25,7 @@ mod mirror;
 mod overlay;
 mod point;
 mod recovery;
+mod scatter;
 mod scrub;
 mod space;
 mod tree;
@@ -38,6 +39,7 @@ use std::rc::Rc;
 use spillway_nvme::buffer::{Buffer, Pool};
 
 pub use self::admission::{Allowance, Usage};
+pub use self::cache::WARM_BLOCKS;
 pub use self::check::Finding;
 pub use self::disk::{Disk, Queues, Traffic};
 pub use self::format::{BLOCK, InodeId, Kind, Pointer, is_sealed, seal};
@@ -45,8 +47,9 @@ pub use self::geometry::{Geometry, HEAD_BYTES, Place};
 pub use self::kin::{Fork, Lineage};
 pub use self::mirror::Legs;
 pub use self::recovery::{OpenError, first_blocks};
+pub use self::scatter::Price;
 use self::{admission::Admission, allocator::Allocator, cache::Cache, format::Root, inodes::Inodes};
-use self::{log::Log, lookup::Readers, overlay::Overlay, point::Points};
+use self::{log::Log, lookup::Readers, overlay::Overlay, point::Points, scatter::Scatter};
 use crate::task::{Scheduler, Signal, Turnstile};
 
 /// Room for log headers, consistency points, the cleaner, and the volume's own blocks and copies.
@@ -67,6 +70,8 @@ pub struct Settings {
     pub cache_bytes: usize,
     /// Logged blocks after which a consistency point starts. It bounds replay.
     pub point_blocks: u64,
+    /// Of a device command, if it is not to be measured.
+    pub price: Option<Price>,
     /// For the log's tokens.
     pub seed: u64,
     /// False for a store that is only being checked.
@@ -93,6 +98,7 @@ pub struct Store {
     readers: Readers,
     log: RefCell<Log>,
     allocator: RefCell<Allocator>,
+    scatter: RefCell<Scatter>,
     admission: Admission,
     points: Points,
     /// There are changes for a scribe to log.
@@ -134,6 +140,7 @@ impl Store {
             readers: Readers::new(scheduler),
             log: RefCell::new(Log::new(root.log, settings.seed)),
             allocator: RefCell::default(),
+            scatter: RefCell::new(Scatter::new()),
             admission: Admission::new(scheduler),
             points: Points::new(settings.point_blocks, scheduler),
             gathered: Signal::new(scheduler),

@@ -143,6 +143,15 @@ impl Overlay {
             + NODES_PER_FILL * self.fills.len() as u64
     }
 
+    /// Touches what `set` will need for some blocks, so that the processor's cache misses overlap.
+    pub fn warm(&self, blocks: impl Iterator<Item = (InodeId, u64)>) {
+        let positions = blocks.filter_map(|(inode, index)| {
+            let (leaf, (in_leaf, in_twig)) = (self.leaves.get(&(key(inode, index) >> 8))?, places(index));
+            Some(self.twigs[leaf.twigs[in_leaf] as usize][in_twig])
+        });
+        std::hint::black_box(positions.max());
+    }
+
     pub fn set(&mut self, inode: InodeId, index: u64, pointer: Pointer) {
         let key = key(inode, index);
         self.stamp += 1;

@@ -61,7 +61,7 @@ impl Store {
                 break;
             }
             let Some(first) = ours.clone().next() else { break };
-            if node[first].is_block() && self.cache.child(node[first], 0).is_none() {
+            if node[first].is_block() && !self.cache.holds(node[first]) {
                 self.cache
                     .prefetch(&self.disk, ours.flat_map(|slot| theirs.entries(slot).chain([node[slot]])))
                     .await;

@@ -33,19 +33,15 @@ impl Store {
     }
 
     /// The pointer at `level` on the way to `index`.
-    pub(super) async fn descend(&self, tree: Tree, index: u64, level: u32) -> Result<Pointer, Fault> {
-        let mut pointer = tree.root;
-        for above in (level + 1..=tree.height).rev() {
-            if !pointer.is_block() {
-                break;
+    pub(super) async fn descend(&self, mut tree: Tree, index: u64, level: u32) -> Result<Pointer, Fault> {
+        loop {
+            tree = self.cache.walk(tree, index, level);
+            if tree.height == level || !tree.root.is_block() {
+                return Ok(tree.root);
             }
-            let slot = slot(index, above);
-            pointer = match self.cache.child(pointer, slot) {
-                Some(child) => child,
-                None => self.children(pointer, |node| node[slot]).await?,
-            };
+            let slot = slot(index, tree.height);
+            tree = Tree { root: self.children(tree.root, |node| node[slot]).await?, height: tree.height - 1 };
         }
-        Ok(pointer)
     }
 
     /// The first index in `range` whose pointers at every level below the root are wanted.

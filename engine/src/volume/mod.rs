@@ -42,9 +42,6 @@ use crate::{BLOCK_BYTES, LunKey, Operation};
 const HOST_JOBS_MAX: usize = 128;
 /// No job starts while this many device commands are outstanding.
 const DEVICE_COMMANDS_MAX: usize = 64;
-/// A turn's reads go to the device in batches that double from this size, so that it works on the first
-/// while the rest are prepared.
-const EARLY_START_COMMANDS: u64 = 2;
 
 /// What a reactor needs to build a volume.
 #[derive(Clone, Debug)]
@@ -72,6 +69,8 @@ pub struct Volume {
     has_opened: Cell<bool>,
     is_fenced: Cell<bool>,
     from_hosts: RefCell<VecDeque<Job>>,
+    /// How many of the first of them `warm` has seen.
+    warmed: Cell<usize>,
     from_peers: RefCell<VecDeque<Job>>,
     /// The LUN that a snapshot holds still, and its jobs.
     held: RefCell<Option<(LunKey, VecDeque<Job>)>>,
@@ -123,6 +122,7 @@ impl Member {
             holds: Cell::new(0),
             fills: RefCell::default(),
             from_hosts: RefCell::default(),
+            warmed: Cell::new(0),
             from_peers: RefCell::default(),
             held: RefCell::default(),
             replies: RefCell::default(),
@@ -144,7 +144,6 @@ impl Member {
         let (volume, disk) = (&self.volume, self.volume.store.disk());
         self.executor.begin_turn(now);
         let mut worked = disk.poll() | self.executor.run();
-        let (commands, mut early_start) = (disk.traffic().commands, EARLY_START_COMMANDS);
         while let Some(job) = volume.next_job() {
             let reads = matches!(job.task.work, Work::Host(Operation::Read) | Work::Fetch { .. });
             volume.start(job);
@@ -152,18 +151,14 @@ impl Member {
             if reads {
                 self.executor.run();
                 disk.submit();
-                if disk.traffic().commands >= commands + early_start && !disk.is_memory() {
-                    disk.poll();
-                    early_start = 2 * (disk.traffic().commands - commands);
-                }
             }
             worked = true;
         }
         self.executor.run();
         volume.store.release_changes();
         worked |= self.executor.run();
-        disk.submit();
-        if disk.traffic().commands != commands && disk.poll() {
+        if disk.has_unstarted() {
+            disk.poll();
             worked |= self.executor.run();
         }
         worked
@@ -237,6 +232,10 @@ impl Volume {
         if peer.is_some_and(|peer| host.is_none_or(|host| peer <= host)) {
             return peers.pop_front();
         }
+        if self.warmed.get() == 0 {
+            self.warmed.set(self.warm(&hosts));
+        }
+        self.warmed.update(|count| count - 1);
         let (job, now) = (hosts.pop_front()?, self.scheduler.now());
         self.latency.borrow_mut().record(now.saturating_duration_since(job.since), now);
         Some(job)

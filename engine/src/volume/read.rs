@@ -1,13 +1,14 @@
 //! Reads and probes, for hosts and for volumes that are filling from a backing part here.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::holdings::Target;
 use super::worker::Desk;
 use super::{Volume, blocks_of};
-use crate::job::{Answer, Data, Mask, Task, Work};
-use crate::store::{BLOCK, Kind, Pointer};
-use crate::{BLOCK_BYTES, IoError};
+use crate::job::{Answer, Data, Job, Mask, Task, Work};
+use crate::store::{BLOCK, Kind, Pointer, WARM_BLOCKS};
+use crate::{BLOCK_BYTES, IoError, Operation};
 
 /// Device commands in one fetch of a copier, which a host's job may have to wait behind.
 const COPIER_COMMANDS_MAX: usize = 16;
@@ -30,6 +31,22 @@ pub fn present(data: &mut Option<Data>) -> &mut Data {
 }
 
 impl Volume {
+    /// Prepares the lookups of the reads at the front of `queue`. Returns how many jobs that covers.
+    pub(super) fn warm(&self, queue: &VecDeque<Job>) -> usize {
+        let count = queue.len().clamp(1, WARM_BLOCKS);
+        if count > 1 {
+            let tasks = queue.range(..count).map(|job| &job.task);
+            let mut reads = tasks.filter(|task| task.work == Work::Host(Operation::Read)).peekable();
+            if let Some(&&Task { share, .. }) = reads.peek()
+                && let Some(inode) = self.inode(share)
+            {
+                let alike = reads.filter(|task| task.share == share);
+                self.store.warm(inode, alike.map(|task| task.range.start / BLOCK_BYTES));
+            }
+        }
+        count
+    }
+
     /// Fills every block that `range` touches.
     pub(super) async fn read(
         &self,

@@ -311,6 +311,7 @@ impl Cluster {
         );
         (steward.store.point_blocks, steward.store.cache_bytes) =
             (random.choice([48, 300, 2000]).unwrap(), 1);
+        steward.store.price = Some(crate::store::Price::Dear);
         let candidate = Candidate {
             config: config.clone(),
             own: id,

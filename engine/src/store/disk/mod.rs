@@ -25,6 +25,9 @@ use crate::task::{Scheduler, TaskId};
 
 /// Marks the tags of commands that a leg cannot miss and stay whole.
 const CHANGE_TAG: u32 = 1 << 31;
+/// Commands start in batches that double from this size, so that an idle device works on the first while the
+/// rest are prepared.
+const FIRST_BATCH: usize = 2;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,6 +79,8 @@ struct State {
     gathered: Vec<Segment>,
     completions: Vec<Completion>,
     in_flight: usize,
+    /// Those of them that may wait in a queue for its next poll.
+    unstarted: usize,
     traffic: Traffic,
     has_lost_reservation: bool,
 }
@@ -85,6 +90,7 @@ pub struct Disk {
     scheduler: Rc<Scheduler>,
     state: RefCell<State>,
     mirror: Option<Mirror>,
+    is_memory: bool,
     complaint: RefCell<Option<(Instant, String)>>,
 }
 
@@ -103,6 +109,7 @@ impl Disk {
         geometry: Geometry,
         scheduler: &Rc<Scheduler>,
     ) -> Self {
+        let is_memory = queues.iter().flatten().all(|queue| queue.is_memory());
         let state = State {
             loads: vec![0; queues.len()],
             queues,
@@ -114,6 +121,7 @@ impl Disk {
             gathered: Vec::with_capacity(SEGMENTS_MAX),
             completions: Vec::with_capacity(QUEUE_DEPTH),
             in_flight: 0,
+            unstarted: 0,
             traffic: Traffic::default(),
             has_lost_reservation: false,
         };
@@ -122,6 +130,7 @@ impl Disk {
             scheduler: scheduler.clone(),
             state: RefCell::new(state),
             mirror: mirrored.then(|| Mirror::new(scheduler)),
+            is_memory,
             complaint: RefCell::default(),
         }
     }
@@ -202,9 +211,9 @@ impl Disk {
         state.in_flight + state.staged.len()
     }
 
-    /// Whether a command costs only its bytes, so that long free runs are worth nothing.
+    /// Whether this core does the devices' work itself.
     pub fn is_memory(&self) -> bool {
-        self.state.borrow().queues.iter().flatten().all(|queue| queue.is_memory())
+        self.is_memory
     }
 
     pub fn is_throttled(&self) -> bool {
@@ -288,7 +297,7 @@ impl Disk {
         }
     }
 
-    /// Hands staged commands to the device queues, without a system call.
+    /// Hands staged commands to the device queues. The last few may start only at the next `poll`.
     pub fn submit(&self) {
         let state = &mut *self.state.borrow_mut();
         while state.in_flight < QUEUE_DEPTH
@@ -312,19 +321,33 @@ impl Disk {
                 unsafe { queue.submit(command, tag, self.scheduler.now()) };
                 (group.pending, state.in_flight) = (group.pending + 1, state.in_flight + 1);
                 state.loads[device] += 1;
+                state.unstarted += 1;
                 state.traffic.commands += 1;
                 state.traffic.read_bytes += if verb == Verb::Read { bytes } else { 0 };
                 state.traffic.written_bytes += if verb == Verb::Write { bytes } else { 0 };
             }
             group.count_down(&self.scheduler);
+            if state.unstarted >= FIRST_BATCH.max(state.in_flight.div_ceil(2)) && !self.is_memory {
+                self.poll_queues(state);
+            }
         }
+    }
+
+    /// Whether there are commands that the next `poll` would start.
+    pub fn has_unstarted(&self) -> bool {
+        let state = self.state.borrow();
+        state.unstarted + state.staged.len() > 0
     }
 
     /// Starts commands and wakes the tasks whose commands have ended. Returns whether any had.
     pub fn poll(&self) -> bool {
         self.submit();
-        let state = &mut *self.state.borrow_mut();
+        self.poll_queues(&mut self.state.borrow_mut())
+    }
+
+    fn poll_queues(&self, state: &mut State) -> bool {
         let in_flight = state.in_flight;
+        state.unstarted = 0;
         for (device, (queue, load)) in state.queues.iter_mut().zip(&mut state.loads).enumerate() {
             let Some(queue) = queue.as_mut().filter(|_| *load > 0) else { continue };
             queue.poll(self.scheduler.now(), &mut state.completions);

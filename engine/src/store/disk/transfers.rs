@@ -35,6 +35,11 @@ impl Disk {
 }
 
 impl<'a> Transfers<'a> {
+    /// The commands that have not ended.
+    pub fn commands(&self) -> usize {
+        self.disk.state.borrow().groups[self.group].pending
+    }
+
     /// Keeps the commands to one leg of a mirror.
     pub fn on(mut self, leg: Option<usize>) -> Self {
         self.leg = leg;
