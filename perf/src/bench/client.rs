@@ -1,20 +1,18 @@
 //! Runs each load generator as a process on the client core, and reads its figures.
 
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::Value;
 use spillway_perf::Report;
 
-use super::Rig;
-use super::process::{Process, cpu_seconds};
-use super::rows::{Backing, LARGE, Operation, Protocol, Row, SMALL};
+use super::process::Process;
+use super::rows::{Backing, Operation, Protocol, Row, Shape};
 use super::target::{Contender, IQN, NQN, SECTOR_BYTES, Target};
+use super::{RUN_LIMIT, Rig};
 use crate::Failure;
 
-/// On top of a run's own time.
-const RUN_LIMIT: Duration = Duration::from_secs(120);
 const FILL_LIMIT: Duration = Duration::from_secs(6 * 3600);
 /// `qemu-img bench` runs for a count, which a trial of this many requests settles.
 const TRIAL_REQUESTS: u64 = 10_000;
@@ -62,9 +60,16 @@ impl Client {
         }
     }
 
-    /// One run of a row.
-    pub fn measure(self, rig: &Rig, target: &Target, row: &Row, seconds: u32) -> Result<Sample, Failure> {
-        let time = seconds.to_string();
+    /// The command that drives a row for `seconds`, if it runs for one part in `parts` of the time.
+    pub fn timed(
+        self,
+        rig: &Rig,
+        target: &Target,
+        row: &Row,
+        seconds: u32,
+        parts: u32,
+    ) -> Result<Command, Failure> {
+        let time = seconds.saturating_mul(parts).to_string();
         let mut command = self.command(rig, target, row)?;
         match self {
             Self::SpillwayPerf => command.args(["--time", &time]),
@@ -72,15 +77,11 @@ impl Client {
             Self::Fio => command.args(["--time_based", &format!("--runtime={time}")]),
             Self::QemuImg => {
                 let mut trial = self.command(rig, target, row)?;
-                let rate =
-                    self.run(rig, target, trial.args(["-c", &TRIAL_REQUESTS.to_string()]), RUN_LIMIT)?.0.iops;
+                let rate = self.run(rig, trial.args(["-c", &TRIAL_REQUESTS.to_string()]), RUN_LIMIT)?.iops;
                 command.args(["-c", &format!("{:.0}", rate * f64::from(seconds))])
             }
         };
-        let (mut sample, usage) =
-            self.run(rig, target, &mut command, RUN_LIMIT + Duration::from_secs(seconds.into()))?;
-        sample.cpu_us = busy_share(&usage, seconds.into()).map(|share| share * 1e6 / sample.iops);
-        Ok(sample)
+        Ok(command)
     }
 
     /// The command for a row, less its length.
@@ -131,29 +132,19 @@ impl Client {
         Ok(command)
     }
 
-    /// Gives the client's figures, and the target's CPU time as it went.
-    fn run(
-        self,
-        rig: &Rig,
-        target: &Target,
-        command: &mut Command,
-        limit: Duration,
-    ) -> Result<(Sample, Vec<Usage>), Failure> {
+    pub fn start(self, rig: &Rig, command: &mut Command) -> Result<Process, Failure> {
         let cores = rig.cores()?;
-        let process = Process::start(command, if self == Self::Fio { cores.target } else { cores.client })?;
-        let (watched, start, mut usage) =
-            (target.process_id().unwrap_or(process.id()), Instant::now(), Vec::new());
-        let output = process.finish(limit, || {
-            usage.extend(
-                cpu_seconds(watched)
-                    .map(|cpu| Usage { seconds: start.elapsed().as_secs_f64(), cpu_seconds: cpu }),
-            );
-        })?;
-        let sample = self.parse(&output).filter(|sample| sample.iops > 0.0 && sample.iops.is_finite());
-        Ok((
-            sample.ok_or_else(|| format!("found no rate in the output of {}:\n{output}", self.name()))?,
-            usage,
-        ))
+        Process::start(command, if self == Self::Fio { cores.target } else { cores.client })
+    }
+
+    pub fn run(self, rig: &Rig, command: &mut Command, limit: Duration) -> Result<Sample, Failure> {
+        self.read(&self.start(rig, command)?.finish(limit)?)
+    }
+
+    /// The figures in all that the client printed.
+    pub fn read(self, output: &str) -> Result<Sample, Failure> {
+        let sample = self.parse(output).filter(|sample| sample.iops > 0.0 && sample.iops.is_finite());
+        Ok(sample.ok_or_else(|| format!("found no rate in the output of {}:\n{output}", self.name()))?)
     }
 
     fn parse(self, output: &str) -> Option<Sample> {
@@ -178,37 +169,16 @@ impl Client {
     }
 }
 
-/// Writes the whole LUN, and ages it if its backing says so.
-pub fn fill(rig: &Rig, target: &Target) -> Result<(), Failure> {
+/// Writes as many bytes as the LUN has, `passes` times.
+pub fn overwrite(rig: &Rig, target: &Target, shape: Shape, passes: u64) -> Result<(), Failure> {
     let Target { protocol, backing, .. } = *target;
-    let write = |client: Client, shape, extent: &[&str]| {
-        let row = Row { protocol, backing, shape, operation: Operation::Write, goals: &[] };
-        client.run(rig, target, client.command(rig, target, &row)?.args(extent), FILL_LIMIT).map(drop)
+    let (client, extent) = match (target.contender, protocol) {
+        (Contender::Raw, _) => (Client::Fio, format!("--loops={passes}")),
+        (_, Protocol::Nvme) => (Client::SpillwayPerf, format!("--passes={passes}")),
+        (_, Protocol::Iscsi) => (Client::QemuImg, format!("-c{}", passes * rig.size / shape.block_bytes)),
     };
-    match (target.contender, protocol) {
-        (Contender::Raw, _) => write(Client::Fio, LARGE, &[])?,
-        (_, Protocol::Nvme) => write(Client::SpillwayPerf, LARGE, &["--passes", "1"])?,
-        (_, Protocol::Iscsi) => {
-            write(Client::QemuImg, LARGE, &["-c", &(rig.size / LARGE.block_bytes).to_string()])?
-        }
-    }
-    if backing == Backing::Aged {
-        write(Client::SpillwayPerf, SMALL, &["--passes", "2"])?;
-    }
-    Ok(())
-}
-
-struct Usage {
-    seconds: f64,
-    cpu_seconds: f64,
-}
-
-/// The share of a core used in the middle half of a run, which leaves out the client's start and end.
-fn busy_share(usage: &[Usage], run_seconds: f64) -> Option<f64> {
-    let end = usage.last()?.seconds;
-    let at = |before_end: f64| usage.iter().find(|point| point.seconds >= end - before_end * run_seconds);
-    let (from, to) = (at(0.75)?, at(0.25)?);
-    (to.seconds > from.seconds).then(|| (to.cpu_seconds - from.cpu_seconds) / (to.seconds - from.seconds))
+    let row = Row { protocol, backing, shape, operation: Operation::Write, goals: &[] };
+    client.run(rig, client.command(rig, target, &row)?.arg(extent), FILL_LIMIT).map(drop)
 }
 
 #[cfg(test)]
@@ -234,15 +204,5 @@ mod tests {
             assert_eq!(client.parse(output).unwrap().iops, 500.0);
             assert_eq!(client.parse("login failed"), None);
         }
-    }
-
-    #[test]
-    fn cpu_time_before_the_run_is_left_out() {
-        let point = |tenth: u32| Usage {
-            seconds: f64::from(tenth) / 10.0,
-            cpu_seconds: f64::from(tenth.saturating_sub(20)) / 20.0,
-        };
-        let share = busy_share(&(0..=40).map(point).collect::<Vec<_>>(), 2.0).unwrap();
-        assert!((share - 0.5).abs() < 1e-9, "{share}");
     }
 }

@@ -9,6 +9,7 @@ mod process;
 mod rows;
 mod table;
 mod target;
+mod turns;
 
 use std::fs;
 use std::path::{self, PathBuf};
@@ -22,14 +23,15 @@ use spillway_perf::units::parse_size;
 
 use self::client::Client;
 pub use self::process::{Process, cpu_seconds};
-use self::rows::{Backing, Operation, Peer, Row};
+use self::rows::{Backing, LARGE, Operation, Peer, Row, SINGLE, SMALL};
 use self::table::Series;
 use self::target::{Contender, Target};
 use crate::Failure;
 
 /// SPDK's thin volumes come in clusters of this size.
 const SIZE_UNIT_BYTES: u64 = 4 << 20;
-const WARM_UP_SECONDS: u32 = 2;
+/// On top of a run's own time.
+const RUN_LIMIT: Duration = Duration::from_secs(120);
 const PERF_LIMIT: Duration = Duration::from_secs(120);
 
 /// What a benchmark runs on.
@@ -99,8 +101,19 @@ impl Rig {
     fn prepare(&self, contender: Contender, row: &Row) -> Result<Target, Failure> {
         eprintln!("preparing {} for {}", contender.name(), row.name());
         let target = Target::start(self, contender, row.protocol, row.backing)?;
-        client::fill(self, &target)?;
+        client::overwrite(self, &target, LARGE, 1)?;
+        if row.backing == Backing::Aged {
+            client::overwrite(self, &target, SMALL, 2)?;
+        }
         Ok(target)
+    }
+
+    /// Memory is slow when it is first touched, and a store that writes anywhere goes on touching more.
+    fn warm_up(&self, target: &Target, row: &Row) -> Result<(), Failure> {
+        if (row.backing, row.operation) == (Backing::Memory, Operation::Write) && row.shape != SINGLE {
+            client::overwrite(self, target, row.shape, 2)?;
+        }
+        Ok(())
     }
 }
 
@@ -198,12 +211,9 @@ fn measure_row(
         if index == targets.len() {
             targets.push_mut(rig.prepare(contender, row)?).pause()?;
         }
-        // Memory is slow when it is first touched, and a store that writes anywhere goes on touching more.
-        if (row.backing, row.operation) == (Backing::Memory, Operation::Write) {
-            targets[index].resume()?;
-            clients[0].measure(rig, &targets[index], row, WARM_UP_SECONDS)?;
-            targets[index].pause()?;
-        }
+        targets[index].resume()?;
+        rig.warm_up(&targets[index], row)?;
+        targets[index].pause()?;
         let clients = if contender == Contender::Raw { &[Client::Fio] } else { clients };
         entries.extend(
             clients
@@ -212,14 +222,9 @@ fn measure_row(
         );
     }
     for _ in 0..options.runs {
-        for (index, series) in &mut entries {
-            let target = &mut targets[*index];
-            target.resume()?;
-            let sample = series.client.measure(rig, target, row, options.seconds);
-            // A target that died explains more than the client that lost it.
-            target.pause()?;
-            series.runs.push(sample?);
-        }
+        let players: Vec<_> = entries.iter().map(|(index, series)| (*index, series.client)).collect();
+        let samples = turns::run(rig, row, targets, &players, options.seconds)?;
+        entries.iter_mut().zip(samples).for_each(|((_, series), sample)| series.runs.push(sample));
         entries.rotate_left(1);
     }
     entries.sort_by_key(|(index, series)| (series.client as u8, *index));
@@ -260,13 +265,16 @@ pub fn profile(ProfileOptions { row, rig, seconds, output }: &ProfileOptions) ->
         );
     };
     let target = rig.prepare(Contender::Spillway, &row)?;
+    rig.warm_up(&target, &row)?;
+    let client = Client::of(rig, &row)[0];
+    let mut load = client.timed(rig, &target, &row, *seconds, 1)?;
     output.parent().map_or(Ok(()), fs::create_dir_all)?;
     let mut command = Command::new("perf");
     command.args(["record", "--freq", "1999", "--call-graph", "fp", "--output"]).arg(output);
     command.args(["--pid", &target.process_id().expect("Spillway is a process").to_string()]);
     let recording = Process::start(command.args(["--", "sleep", &seconds.to_string()]), rig.cores()?.client)?;
-    let sample = Client::of(rig, &row)[0].measure(rig, &target, &row, *seconds)?;
-    recording.finish(PERF_LIMIT, || {})?;
+    let sample = client.run(rig, &mut load, RUN_LIMIT + Duration::from_secs((*seconds).into()))?;
+    recording.finish(PERF_LIMIT)?;
     println!("{}: {:.0} IOPS; the samples are in {}", row.name(), sample.iops, output.display());
     Ok(())
 }

@@ -45,10 +45,16 @@ impl Process {
         self.child.id()
     }
 
+    /// Does nothing to a process that has ended well.
     pub fn signal(&mut self, signal: Signal) -> Result<(), Failure> {
+        if self.has_ended()? { Ok(()) } else { Ok(kill_process(Pid::from_child(&self.child), signal)?) }
+    }
+
+    /// Fails if it has ended badly.
+    pub fn has_ended(&mut self) -> Result<bool, Failure> {
         match self.child.try_wait()? {
-            None => Ok(kill_process(Pid::from_child(&self.child), signal)?),
-            Some(status) => Err(self.failure(&format!("ended with {status}"))),
+            Some(status) if !status.success() => Err(self.failure(&format!("ended with {status}"))),
+            status => Ok(status.is_some()),
         }
     }
 
@@ -64,15 +70,9 @@ impl Process {
         })
     }
 
-    /// Waits for success, calling `tick` meanwhile, and gives all that the process printed.
-    pub fn finish(mut self, limit: Duration, mut tick: impl FnMut()) -> Result<String, Failure> {
-        self.wait(limit, |process| {
-            tick();
-            match process.child.try_wait()? {
-                Some(status) if !status.success() => Err(process.failure(&format!("ended with {status}"))),
-                status => Ok(status.is_some()),
-            }
-        })?;
+    /// Waits for success, and gives all that the process printed.
+    pub fn finish(mut self, limit: Duration) -> Result<String, Failure> {
+        self.wait(limit, Self::has_ended)?;
         Ok(self.output())
     }
 

@@ -1,4 +1,4 @@
-//! Medians of the runs, and Spillway's ratio to the best of each peer's back ends. Above 1 is in its favour.
+//! Medians of the runs, and of Spillway's ratio in each to a peer's best back end. Above 1 is in its favour.
 
 use std::fmt;
 
@@ -33,27 +33,46 @@ fn by_name<S: serde::Serializer>(contender: &Contender, serializer: S) -> Result
 #[derive(Debug, Serialize)]
 struct Figure {
     median: f64,
-    /// The gap between the extreme runs, as a share of the median.
-    spread: f64,
     cpu_us: Option<f64>,
+}
+
+#[derive(Debug, Serialize)]
+struct Ratio {
+    median: f64,
+    lowest: f64,
+    highest: f64,
+}
+
+impl Metric {
+    fn of(self, run: &Sample) -> Option<f64> {
+        match self {
+            Self::Iops => Some(run.iops),
+            Self::MeanUs => run.mean_us,
+            Self::P99Us => run.p99_us,
+        }
+    }
 }
 
 impl Series {
     fn figure(&self, metric: Metric) -> Option<Figure> {
-        let sorted = |field: &dyn Fn(&Sample) -> Option<f64>| {
-            let mut values: Vec<f64> = self.runs.iter().filter_map(field).collect();
-            values.sort_by(f64::total_cmp);
-            values
-        };
-        let values = sorted(&|run| match metric {
-            Metric::Iops => Some(run.iops),
-            Metric::MeanUs => run.mean_us,
-            Metric::P99Us => run.p99_us,
-        });
-        let middle = median(&values)?;
-        let spread = (values.last()? - values.first()?) / middle;
-        Some(Figure { median: middle, spread, cpu_us: median(&sorted(&|run| run.cpu_us)) })
+        let values = sorted(self.runs.iter().filter_map(|run| metric.of(run)));
+        let cpu_us = median(&sorted(self.runs.iter().filter_map(|run| run.cpu_us)));
+        Some(Figure { median: median(&values)?, cpu_us })
     }
+
+    fn ratio_to(&self, peer: &Self, metric: Metric) -> Option<Ratio> {
+        let ratios = sorted(self.runs.iter().zip(&peer.runs).filter_map(|(ours, theirs)| {
+            let (ours, theirs) = (metric.of(ours)?, metric.of(theirs)?);
+            Some(if metric == Metric::Iops { ours / theirs } else { theirs / ours })
+        }));
+        Some(Ratio { median: median(&ratios)?, lowest: *ratios.first()?, highest: *ratios.last()? })
+    }
+}
+
+fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values
 }
 
 fn median(sorted: &[f64]) -> Option<f64> {
@@ -65,7 +84,7 @@ struct Against {
     peer: String,
     #[serde(flatten)]
     figure: Figure,
-    ratio: f64,
+    ratio: Ratio,
     goal: Option<f64>,
 }
 
@@ -88,7 +107,7 @@ impl Line {
             Metric::MeanUs => ", mean",
             Metric::P99Us => ", p99",
         };
-        Some((format!("{}{metric}", self.row), *ratio, *goal))
+        Some((format!("{}{metric}", self.row), ratio.median, *goal))
     }
 }
 
@@ -99,17 +118,15 @@ pub fn lines(row: &Row, series: &[Series]) -> Vec<Line> {
     for ours in series.iter().filter(|one| one.contender == Contender::Spillway) {
         for &metric in metrics {
             let against = |&(peer, goal)| {
-                let (contenders, own) = (Contender::of(peer, row.backing), ours.figure(metric)?.median);
+                let contenders = Contender::of(peer, row.backing);
                 let is_peer = |one: &&Series| {
                     contenders.contains(&one.contender) && [ours.client, Client::Fio].contains(&one.client)
                 };
                 let compared = series.iter().filter(is_peer).filter_map(|theirs| {
-                    let figure = theirs.figure(metric)?;
-                    let ratio =
-                        if metric == Metric::Iops { own / figure.median } else { figure.median / own };
+                    let (figure, ratio) = (theirs.figure(metric)?, ours.ratio_to(theirs, metric)?);
                     Some(Against { peer: theirs.contender.name(), figure, ratio, goal })
                 });
-                compared.min_by(|a, b| a.ratio.total_cmp(&b.ratio))
+                compared.min_by(|a, b| a.ratio.median.total_cmp(&b.ratio.median))
             };
             let mut comparisons: Vec<_> = row.goals.iter().filter_map(against).map(Some).collect();
             if comparisons.is_empty() {
@@ -130,13 +147,13 @@ pub fn lines(row: &Row, series: &[Series]) -> Vec<Line> {
 }
 
 pub const HEADING: &str = "\
-row                       client         metric   Spillway spread CPU µs  peer            value spread CPU µs  ratio  goal";
+row                       client         metric   Spillway CPU µs  peer            value CPU µs  ratio lowest highest  goal";
 
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let cpu = self.cpu_us.map_or("-".into(), |cpu| format!("{cpu:.2}"));
         let decimals = usize::from(self.median < 1000.0);
-        write!(f, "{:9.decimals$} {:5.0}% {cpu:>6}", self.median, self.spread * 100.0)
+        write!(f, "{:9.decimals$} {cpu:>6}", self.median)
     }
 }
 
@@ -149,8 +166,9 @@ impl fmt::Display for Line {
         };
         write!(f, "{:25} {:14} {metric:7} {}", self.row, self.client.name(), self.spillway)?;
         let Some(Against { peer, figure, ratio, goal }) = &self.against else { return Ok(()) };
-        write!(f, "  {peer:11} {figure} {ratio:6.2}")?;
-        goal.map_or(Ok(()), |goal| write!(f, " {goal:5.1} {}", if *ratio >= goal { "met" } else { "MISSED" }))
+        let Ratio { median, lowest, highest } = *ratio;
+        write!(f, "  {peer:11} {figure} {median:6.2} {lowest:6.2} {highest:7.2}")?;
+        goal.map_or(Ok(()), |goal| write!(f, " {goal:5.1} {}", if median >= goal { "met" } else { "MISSED" }))
     }
 }
 
@@ -165,21 +183,21 @@ mod tests {
         };
         let all = [
             series(Client::SpillwayPerf, Contender::Spillway, &[900.0, 100.0, 1.0]),
-            series(Client::SpillwayPerf, Contender::Spdk("uring"), &[40.0, 60.0]),
-            series(Client::SpillwayPerf, Contender::Spdk("aio"), &[25.0]),
-            series(Client::SpdkNvmePerf, Contender::Spdk("aio"), &[5000.0]),
-            series(Client::Fio, Contender::Raw, &[80.0]),
+            series(Client::SpillwayPerf, Contender::Spdk("uring"), &[450.0, 25.0, 1.0]),
+            series(Client::SpillwayPerf, Contender::Spdk("aio"), &[225.0, 25.0, 1.0]),
+            series(Client::SpdkNvmePerf, Contender::Spdk("aio"), &[5000.0; 3]),
+            series(Client::Fio, Contender::Raw, &[80.0; 3]),
         ];
         let row = super::super::rows::select(&[row.into()]).unwrap()[0];
         lines(&row, &all)
             .into_iter()
             .filter_map(|line| line.against)
-            .map(|one| (one.peer, one.ratio))
+            .map(|one| (one.peer, one.ratio.median))
             .collect()
     }
 
     #[test]
-    fn medians_are_compared_with_the_better_back_end_under_the_same_client() {
+    fn each_run_is_compared_with_the_better_back_end_under_the_same_client() {
         assert_eq!(ratios("nvme-file-4k-write"), [("SPDK uring".into(), 2.0), ("raw file".into(), 1.25)]);
         assert_eq!(ratios("nvme-file-latency-write"), [("SPDK aio".into(), 0.25)]);
     }

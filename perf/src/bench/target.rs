@@ -19,8 +19,6 @@ pub const NQN: &str = "nqn.2026-12.local.spillway:bench";
 pub const IQN: &str = "iqn.2026-12.local.spillway:bench";
 pub const SECTOR_BYTES: u64 = 512;
 const START_LIMIT: Duration = Duration::from_secs(60);
-/// Time for Spillway to end a consistency point before the next target has the core.
-const SETTLE: Duration = Duration::from_millis(200);
 /// What SPDK needs besides a RAM disk.
 const SPDK_BASE_MIB: u64 = 1024;
 
@@ -97,9 +95,6 @@ impl Target {
     /// Stops the process, since one that polls would take the core from the others. Flushes what it wrote,
     /// since the disk's cache is shared and the next contender to flush would pay for it.
     pub fn pause(&mut self) -> Result<(), Failure> {
-        if self.contender == Contender::Spillway {
-            std::thread::sleep(SETTLE);
-        }
         self.process.as_mut().map_or(Ok(()), |process| process.signal(Signal::STOP))?;
         if self.backing != Backing::Memory {
             File::open(self.file())?.sync_data()?;
@@ -157,9 +152,8 @@ impl Target {
                 .current_dir(&self.folder);
             Process::start(&mut command, core)
         };
-        let administer = |arguments: &str| {
-            start("tgtadm", &format!("--lld iscsi {arguments}"))?.finish(START_LIMIT, || {})
-        };
+        let administer =
+            |arguments: &str| start("tgtadm", &format!("--lld iscsi {arguments}"))?.finish(START_LIMIT);
         let mut process = start("tgtd", &format!("--foreground --iscsi portal={}", self.address))?;
         process.wait_until(START_LIMIT, |_| administer("--mode target --op show").is_ok())?;
         let direct = if self.backing == Backing::Memory { "" } else { "--bsoflags direct" };

@@ -160,7 +160,7 @@ impl Node {
     pub fn command(&self, rig: &Rig, words: &[&str]) -> Result<String, Failure> {
         let mut command = rig.spillway()?;
         command.args(words).args(["--state-dir", "state"]).current_dir(&self.folder);
-        Process::start(&mut command, self.client_core)?.finish(PATIENCE, || {})
+        Process::start(&mut command, self.client_core)?.finish(PATIENCE)
     }
 
     pub fn get(&self, path: &str) -> Result<Value, Failure> {
