@@ -82,19 +82,21 @@ impl Hosts {
 
     /// After a crash, what was in flight stays in doubt.
     pub fn disconnect(&mut self) {
-        for InFlight { window, sectors, change, .. } in std::mem::take(&mut self.in_flight).into_values() {
-            let Window { start, model, .. } = &mut self.windows[window];
-            let stripe = |sector| (*start + sector * SECTOR) / ATOMIC_BOUNDARY_BYTES;
-            // A device may have failed one half, and the crash come before the host was told.
-            if let Some(change) = change
-                && self.habits.may_fail
-                && stripe(sectors.start) != stripe(sectors.end - 1)
-            {
-                model.fail(change);
-            }
-        }
+        std::mem::take(&mut self.in_flight).values().for_each(|request| self.lose(request));
         self.foreign.clear();
         self.habits.depth = 0;
+    }
+
+    /// A device may have failed one half of a write across stripes, and the crash come before the host was told.
+    fn lose(&mut self, InFlight { window, sectors, change, .. }: &InFlight) {
+        let Window { start, model, .. } = &mut self.windows[*window];
+        let stripe = |sector| (*start + sector * SECTOR) / ATOMIC_BOUNDARY_BYTES;
+        if let Some(change) = *change
+            && self.habits.may_fail
+            && stripe(sectors.start) != stripe(sectors.end - 1)
+        {
+            model.fail(change);
+        }
     }
 
     pub fn is_in_flight(&self, tag: u64) -> bool {
@@ -230,7 +232,7 @@ impl Hosts {
             }
             (Ok(_), _) if operation == Operation::Flush => model.flush(submitted),
             (Ok(_), _) => model.check_read(sectors.start, &completion.buffer.unwrap(), submitted),
-            (Err(_), _) if dying => {}
+            (Err(_), _) if dying => self.lose(&InFlight { window, operation, sectors, submitted, change }),
             (Err(IoError::NoSpace), Some(change))
                 if self.habits.may_fill && !matches!(operation, Operation::Unmap { .. }) =>
             {

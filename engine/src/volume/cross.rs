@@ -1,4 +1,4 @@
-//! A write that crosses from one stripe into the next is stored whole or not at all.
+//! A write that crosses from one stripe into the next is stored whole or not at all, unless a device fails it.
 //!
 //! The first stripe's volume locks its half, and stores and flushes a *reminder* that holds the whole
 //! write. It sends the second half on, writes its own, and drops the reminder. A reminder that is found
