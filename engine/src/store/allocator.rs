@@ -20,21 +20,21 @@ enum Sweep {
     #[default]
     Roomy,
     AnyLongRun,
-    /// Runs of two or more, in groups that are emptier than the average, going on from the last one used.
+    /// Short runs, in groups that are emptier than the average, going on from the last one used.
     EmptierOnward,
     Emptier,
     Any,
 }
 
-impl Sweep {
-    fn run_min_blocks(self) -> usize {
-        match self {
-            Self::Roomy | Self::AnyLongRun => LONG_RUN_BLOCKS,
-            // A lone block costs a command of its own, and left alone it soon has a free neighbour.
-            Self::EmptierOnward | Self::Emptier => 2,
-            Self::Any => 1,
-        }
+/// The shortest run to take from a group whose long runs are gone. A lone block costs a command of its own, and
+/// left alone it soon has a free neighbour. But passing over most of the free blocks would scatter a point's
+/// writes over many groups.
+fn short_run_min(bitmap: &Bitmap, blocks: usize) -> usize {
+    let (mut lone, mut free) = (0, 0);
+    for run in bitmap.free_runs(blocks) {
+        (lone, free) = (lone + usize::from(run.len() == 1), free + run.len());
     }
+    if lone * 4 <= free * 3 { 2 } else { 1 }
 }
 
 pub struct Allocator {
@@ -171,15 +171,19 @@ impl Allocator {
     }
 
     fn harvest(&mut self, group: u64, mut bitmap: Bitmap, blocks: usize) {
-        let least = self.sweep.run_min_blocks();
         self.next_group = group + 1;
-        if least < LONG_RUN_BLOCKS {
+        if !matches!(self.sweep, Sweep::Roomy | Sweep::AnyLongRun) {
             self.rotor = group + 1;
         }
         if self.trimming == Some(group) {
             return;
         }
         self.mask(group, &mut bitmap);
+        let least = match self.sweep {
+            Sweep::Roomy | Sweep::AnyLongRun => LONG_RUN_BLOCKS,
+            Sweep::EmptierOnward | Sweep::Emptier => short_run_min(&bitmap, blocks),
+            Sweep::Any => 1,
+        };
         for run in bitmap.free_runs(blocks).filter(|run| run.len() >= least) {
             self.ready += run.len() as u64;
             self.runs
@@ -255,5 +259,21 @@ impl Store {
         let bitmap = self.bitmap(pointer).await?;
         self.allocator.borrow_mut().harvest(group, bitmap, self.group_blocks(group));
         Ok(true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lone_blocks_are_passed_over_unless_they_are_most_of_what_is_free() {
+        for (lone, ready) in [(30, 10), (31, 41)] {
+            let mut bitmap = Bitmap::full();
+            (100..110).chain((200..).step_by(2).take(lone)).for_each(|bit| bitmap.put(bit, false));
+            let mut allocator = Allocator { sweep: Sweep::Emptier, ..Allocator::default() };
+            allocator.harvest(0, bitmap, GROUP_BLOCKS as usize);
+            assert_eq!(allocator.ready(), ready);
+        }
     }
 }

@@ -70,7 +70,7 @@ pub struct Settings {
     pub cache_bytes: usize,
     /// Logged blocks after which a consistency point starts. It bounds replay.
     pub point_blocks: u64,
-    /// Of a device command, if it is not to be measured.
+    /// Stands in for the measured price of a device command.
     pub price: Option<Price>,
     /// For the log's tokens.
     pub seed: u64,

@@ -81,6 +81,8 @@ struct State {
     in_flight: usize,
     /// Those of them that may wait in a queue for its next poll.
     unstarted: usize,
+    /// The least that the next early start takes.
+    batch: usize,
     traffic: Traffic,
     has_lost_reservation: bool,
 }
@@ -122,6 +124,7 @@ impl Disk {
             completions: Vec::with_capacity(QUEUE_DEPTH),
             in_flight: 0,
             unstarted: 0,
+            batch: FIRST_BATCH,
             traffic: Traffic::default(),
             has_lost_reservation: false,
         };
@@ -327,7 +330,8 @@ impl Disk {
                 state.traffic.written_bytes += if verb == Verb::Write { bytes } else { 0 };
             }
             group.count_down(&self.scheduler);
-            if state.unstarted >= FIRST_BATCH.max(state.in_flight.div_ceil(2)) && !self.is_memory {
+            if state.unstarted >= state.batch.max(state.in_flight.div_ceil(2)) && !self.is_memory {
+                state.batch = 2 * state.unstarted;
                 self.poll_queues(state);
             }
         }
@@ -342,7 +346,9 @@ impl Disk {
     /// Starts commands and wakes the tasks whose commands have ended. Returns whether any had.
     pub fn poll(&self) -> bool {
         self.submit();
-        self.poll_queues(&mut self.state.borrow_mut())
+        let state = &mut *self.state.borrow_mut();
+        state.batch = FIRST_BATCH;
+        self.poll_queues(state)
     }
 
     fn poll_queues(&self, state: &mut State) -> bool {
