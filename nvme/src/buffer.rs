@@ -176,7 +176,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_round_is_used_in_turn_and_left_only_when_it_is_full() {
+    fn buffers_go_round_and_the_whole_pool_stays_within_reach() {
         let mut pool = Pool::new(1 << 20).unwrap();
         let firsts = |pool: &mut Pool| [(); 5].map(|()| pool.take(30 * PAGE_BYTES).unwrap().first);
         assert_eq!(firsts(&mut pool), [0; 5]);

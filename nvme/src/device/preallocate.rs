@@ -4,6 +4,7 @@
 //! starts at once.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 
@@ -55,27 +56,42 @@ impl Plan {
     }
 }
 
-/// It has a ring of its own, since nothing waits for its calls.
+/// It has a ring of its own, since no command waits for its calls.
 pub struct Preallocator {
     plan: Plan,
     ring: IoUring,
+    unfinished: usize,
 }
 
 impl Preallocator {
     /// `None` for a file without holes.
     pub fn new(file: &File) -> Option<Self> {
         let metadata = file.metadata().ok().filter(|metadata| metadata.blocks() * 512 < metadata.len())?;
-        Some(Self { plan: Plan::new(metadata.len()), ring: IoUring::new(1).ok()? })
+        Some(Self { plan: Plan::new(metadata.len()), ring: IoUring::new(1).ok()?, unfinished: 0 })
     }
 
     /// Failures are ignored: the writes then allocate for themselves, or report that they cannot.
     pub fn follow(&mut self, file: &File, command: Command<'_>) {
         let Some(offset) = self.plan.follow(command) else { return };
-        self.ring.completion().for_each(drop);
+        self.unfinished -= self.ring.completion().count();
         let allocate = opcode::Fallocate::new(Fd(file.as_raw_fd()), CHUNK_BYTES).offset(offset);
         // SAFETY: the entry refers to no memory.
-        let _ = unsafe { self.ring.submission().push(&allocate.mode(libc::FALLOC_FL_KEEP_SIZE).build()) };
+        let pushed =
+            unsafe { self.ring.submission().push(&allocate.mode(libc::FALLOC_FL_KEEP_SIZE).build()) };
+        self.unfinished += usize::from(pushed.is_ok());
         let _ = self.ring.submit();
+    }
+}
+
+impl Drop for Preallocator {
+    /// The file's lock must outlast the calls.
+    fn drop(&mut self) {
+        while self.unfinished > 0 {
+            if self.ring.submit_and_wait(1).is_err_and(|error| error.kind() != ErrorKind::Interrupted) {
+                return;
+            }
+            self.unfinished -= self.ring.completion().count();
+        }
     }
 }
 

@@ -97,12 +97,9 @@ fn a_sparse_file_is_allocated_ahead_of_writes_in_a_row_and_keeps_its_size() {
     let mut data = Pool::new(MIB as usize).unwrap().take(MIB as usize).unwrap();
     let from = &[Segment::of(&mut data)];
     (0..6).for_each(|mib| run_all(&mut *queue, &[Command::Write { offset: mib * MIB, from }]));
-    let allocated_mib = || fs::metadata(&path).unwrap().blocks() * 512 / MIB;
-    let deadline = Instant::now() + Duration::from_secs(30);
-    while allocated_mib() < 16 && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(5));
-    }
-    assert_eq!((allocated_mib(), fs::metadata(&path).unwrap().len()), (16, 64 * MIB));
+    drop(queue);
+    let metadata = fs::metadata(&path).unwrap();
+    assert_eq!((metadata.blocks() * 512 / MIB, metadata.len()), (16, 64 * MIB));
 }
 
 #[test]

@@ -26,9 +26,10 @@ const RETRY: Duration = Duration::from_millis(1);
 
 pub struct UringQueue {
     ring: IoUring,
+    // Dropped before the file.
+    preallocator: Option<Preallocator>,
     locked: Arc<LockedFile>,
     held: Held,
-    preallocator: Option<Preallocator>,
     has_block_discard: bool,
     /// When entries that the kernel has not taken yet are due.
     submit_at: Option<Instant>,
@@ -51,7 +52,7 @@ impl UringQueue {
         ring.submit()?;
         let preallocator = if locked.is_direct { Preallocator::new(&locked.file) } else { None };
         let has_block_discard = locked.is_block;
-        Ok(Self { ring, locked, held: Held::new(), preallocator, has_block_discard, submit_at: None })
+        Ok(Self { ring, preallocator, locked, held: Held::new(), has_block_discard, submit_at: None })
     }
 
     fn entry(&self, slot: Slot) -> squeue::Entry {
