@@ -92,10 +92,13 @@ impl Target {
         self.process.as_ref().map(Process::id)
     }
 
-    /// Stops the process, since one that polls would take the core from the others. Flushes what it wrote,
-    /// since the disk's cache is shared and the next contender to flush would pay for it.
+    /// Stops the process, since one that polls would take the core from the others.
     pub fn pause(&mut self) -> Result<(), Failure> {
-        self.process.as_mut().map_or(Ok(()), |process| process.signal(Signal::STOP))?;
+        self.process.as_mut().map_or(Ok(()), |process| process.signal(Signal::STOP))
+    }
+
+    /// Empties the disk's cache, so that a run does not pay for what was written before it.
+    pub fn flush(&self) -> Result<(), Failure> {
         if self.backing != Backing::Memory {
             File::open(self.file())?.sync_data()?;
         }

@@ -42,12 +42,12 @@ impl Player {
         }
         let watched = target.process_id().unwrap_or(self.process.id());
         let cpu_before = cpu_seconds(watched);
+        let began = Instant::now();
         target.resume()?;
         self.process.signal(Signal::CONT)?;
-        let began = Instant::now();
         std::thread::sleep(TURN);
-        let seconds = began.elapsed().as_secs_f64();
         self.process.signal(Signal::STOP)?;
+        let seconds = began.elapsed().as_secs_f64();
         target.pause()?;
         let sum = self.usage.last().copied().unwrap_or_default();
         let cpu = cpu_seconds(watched).zip(cpu_before).map_or(0.0, |(after, before)| after - before);
@@ -55,9 +55,11 @@ impl Player {
         Ok(true)
     }
 
-    fn sample(mut self, round_seconds: f64, run_seconds: f64) -> Result<Sample, Failure> {
-        let turn_seconds = self.usage.last().map_or(0.0, |sum| sum.seconds) / self.usage.len() as f64;
-        let sample = self.client.read(&self.process.output())?.within(turn_seconds / round_seconds);
+    /// `rounds` has the time from the start of the run to the end of each round.
+    fn sample(mut self, rounds: &[Duration], depth: u16, run_seconds: f64) -> Result<Sample, Failure> {
+        let played = self.usage.iter().zip(rounds).next_back();
+        let share = played.map_or(1.0, |(sum, wall)| sum.seconds / wall.as_secs_f64());
+        let sample = self.client.read(&self.process.output())?.within(share, depth);
         let cpu_us = busy_share(&self.usage, run_seconds).map(|share| share * 1e6 / sample.iops);
         Ok(Sample { cpu_us, ..sample })
     }
@@ -76,12 +78,13 @@ pub fn run(
         targets[target].resume()?;
         let mut command = client.timed(rig, &targets[target], row, seconds, entries.len() as u32)?;
         targets[target].pause()?;
+        targets[target].flush()?;
         let mut process = client.start(rig, &mut command)?;
         process.signal(Signal::STOP)?;
         players.push(Player { target, client, process, usage: Vec::new() });
     }
     let limit = RUN_LIMIT + Duration::from_secs(seconds.into()) * 2 * entries.len() as u32;
-    let (began, mut rounds, mut is_running) = (Instant::now(), 0, true);
+    let (began, mut rounds, mut is_running) = (Instant::now(), Vec::new(), true);
     while std::mem::take(&mut is_running) {
         if interrupt::is_raised() {
             return Err("interrupted".into());
@@ -92,17 +95,19 @@ pub fn run(
         for player in &mut players {
             is_running |= player.play(&mut targets[player.target])?;
         }
-        rounds += 1;
+        rounds.push(began.elapsed());
     }
-    let round_seconds = began.elapsed().as_secs_f64() / f64::from(rounds);
-    players.into_iter().map(|player| player.sample(round_seconds, seconds.into())).collect()
+    players.into_iter().map(|player| player.sample(&rounds, row.shape.depth, seconds.into())).collect()
 }
 
 impl Sample {
-    /// The figures of a client that ran for only `share` of the time that it counted. The pauses hold back too
-    /// few requests to reach the 99th percentile.
-    fn within(self, share: f64) -> Self {
-        Self { iops: self.iops / share, mean_us: self.mean_us.map(|mean| mean * share), ..self }
+    /// The figures of a client that ran for only `share` of the time that it counted. Each pause holds back
+    /// `depth` requests, and the 99th percentile is left out if those could be it.
+    fn within(self, share: f64, depth: u16) -> Self {
+        let iops = self.iops / share;
+        let held_back = f64::from(depth) / (iops * TURN.as_secs_f64());
+        let p99_us = self.p99_us.filter(|_| held_back < 0.005);
+        Self { iops, mean_us: self.mean_us.map(|mean| mean * share), p99_us, ..self }
     }
 }
 
@@ -131,6 +136,7 @@ mod tests {
     #[test]
     fn the_turns_of_others_are_left_out() {
         let counted = Sample { iops: 5000.0, mean_us: Some(200.0), p99_us: Some(70.0), cpu_us: None };
-        assert_eq!(counted.within(0.25), Sample { iops: 20_000.0, mean_us: Some(50.0), ..counted });
+        assert_eq!(counted.within(0.25, 1), Sample { iops: 20_000.0, mean_us: Some(50.0), ..counted });
+        assert_eq!(counted.within(0.25, 16).p99_us, None);
     }
 }

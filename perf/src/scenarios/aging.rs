@@ -117,5 +117,5 @@ pub fn aged(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
     node.run(writes(&node, 32), Until::Passes(2))?;
     amplification(&node, "4 KiB random writes, depth 32", writes(&node, 32), figures)?;
     read_in_order(&node, "128 KiB reads in order", figures)?;
-    tail(&node, "latency with those points, which now clean", figures, |_| take_points(&node))
+    tail(&node, "latency with those points", figures, |_| take_points(&node))
 }
