@@ -12,11 +12,13 @@ pub struct Lease {
 
 impl Lease {
     /// One that has not been granted yet.
+    #[cfg(any(feature = "cluster", test))]
     pub fn new(length: Duration, now: Instant) -> Self {
         Self { length, origin: now, ends_us: AtomicU64::new(0) }
     }
 
     /// `asked` is when the renewal was sent, since etcd counts from some moment after that.
+    #[cfg(any(feature = "cluster", test))]
     pub fn renew(&self, asked: Instant) {
         self.ends_us.store((asked - self.origin + self.length).as_micros() as u64, Relaxed);
     }

@@ -2,11 +2,6 @@
 //!
 //! Who does what across them is in `control` and `steward`, which a node on its own runs as well.
 
-#![cfg_attr(
-    not(feature = "cluster"),
-    allow(dead_code, unused_imports, reason = "only etcd's side uses some of it")
-)]
-
 pub mod calls;
 #[cfg_attr(not(feature = "cluster"), path = "without_etcd.rs")]
 mod etcd;
@@ -22,13 +17,16 @@ pub use self::fellows::{Fellows, Listener};
 pub use self::handshake::{Credentials, PROTOCOL_VERSION, Purpose};
 pub use self::lease::Lease;
 pub use self::secret::Secret;
-pub use self::view::{Member, View};
+#[cfg(any(feature = "cluster", test))]
+pub use self::view::Member;
+pub use self::view::View;
 
 /// A node that asks to be a member.
+#[cfg_attr(not(feature = "cluster"), expect(dead_code, reason = "without etcd it is refused unread"))]
 pub struct Applicant {
     pub name: String,
     pub address: String,
-    /// As in [`Member`].
+    /// As in [`view::Member`].
     pub seat: String,
     pub secret: Secret,
 }

@@ -38,6 +38,7 @@ impl View {
         }
     }
 
+    #[cfg(any(feature = "cluster", test))]
     pub fn set_members(&mut self, members: BTreeMap<String, Member>) {
         self.seen.extend(members.values().map(|member| member.id));
         self.seen.sort();
