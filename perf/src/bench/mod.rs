@@ -130,7 +130,7 @@ pub struct Options {
     /// Runs of each contender, of which the median counts
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
     runs: u32,
-    /// The length of each run
+    /// Each contender's time in a run
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u32).range(1..))]
     seconds: u32,
     /// Where to write every run's figures and the table; with SPDK, a chart goes beside it as .svg
