@@ -90,10 +90,14 @@ impl Keeper {
         }
         let mut connection = Some(controller.open_queue(self.depth)?);
         last_fault.clear();
-        let mut known = None;
+        let (mut known, mut read_at) = (None, None::<Instant>);
         loop {
-            if self.refresh.is_some() {
+            let until_refresh = |at: Option<Instant>| {
+                Some(self.refresh?.saturating_sub(at.map_or(Duration::MAX, |at| at.elapsed())))
+            };
+            if until_refresh(read_at) == Some(Duration::ZERO) {
                 let record = self.read_record(&mut controller)?;
+                read_at = Some(Instant::now());
                 if known.as_ref() != Some(&record) {
                     _ = tell.send(News::Record(known.insert(record).clone()));
                 }
@@ -103,7 +107,8 @@ impl Keeper {
             }
             controller.poll(Instant::now())?;
             let wait = controller.deadline().saturating_duration_since(Instant::now());
-            match orders.recv_timeout(wait.min(self.refresh.unwrap_or(wait))) {
+            match orders.recv_timeout(wait.min(until_refresh(read_at).unwrap_or(wait))) {
+                Ok(Order::Refresh) => read_at = None,
                 Ok(Order::Reconnect(lost)) if lost == number => return Ok(()),
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 _ => {}
