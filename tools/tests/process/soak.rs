@@ -28,7 +28,8 @@ const CLONE_ID: u32 = 9;
 const CHUNK_BYTES: usize = 32 << 10;
 const CHUNKS: usize = (LUN_MIB << 20) as usize / CHUNK_BYTES;
 const SNAPSHOTS_KEPT: usize = 3;
-/// What the last third may add to a node's memory, as its pools reach their peaks.
+/// What the last third may add to the nodes' memory, as their pools reach their peaks. Their sum counts, since a
+/// relocation takes an aggregate's memory from one node to another.
 const GROWTH_MAX_BYTES: u64 = 24 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -226,7 +227,7 @@ fn soak(nodes: &mut [Node], workloads: [Workload; 3]) {
     soak.verify(LUNS.len() as u32, &soak.chunks);
     while soak.drop_snapshot().is_some() {}
     if let Some((_, settled)) = memory.iter().find(|(at, _)| !length.is_zero() && *at >= length * 2 / 3) {
-        let is_flat = settled.iter().zip(&last).all(|(settled, last)| *last <= settled + GROWTH_MAX_BYTES);
+        let is_flat = last.iter().sum::<u64>() <= settled.iter().sum::<u64>() + GROWTH_MAX_BYTES;
         assert!(is_flat, "memory grew from {settled:?} to {last:?} bytes");
     }
 }
