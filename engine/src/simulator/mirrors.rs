@@ -157,6 +157,48 @@ fn a_device_that_comes_back_stale_is_rebuilt_and_never_served_alone() {
 }
 
 #[test]
+fn a_rebuilt_device_serves_alone_from_the_moment_that_it_shows_as_online() {
+    for_seeds(6100..6106, |seed| {
+        let mut node = Node::started(MIRRORED, 2 * MIB, seed);
+        node.devices[0].medium().faults = DEAD;
+        node.fill(0);
+        assert!(node.run_until(|node| !node.recorded("pair").stale.is_empty()));
+        node.set_faults(Faults::default());
+        if seed % 2 == 0 {
+            node.restart(Death::Kill);
+        } else {
+            replace(&mut node, 0).unwrap();
+        }
+        assert!(node.run_until(|node| states(node).0 == State::Online));
+        node.devices[1].medium().faults = DEAD;
+        let death = node.random_death();
+        node.restart(death);
+        0
+    });
+}
+
+#[test]
+fn a_device_that_is_taken_out_or_fails_just_before_a_stop_is_never_served_alone() {
+    let losses: [fn(&mut Node); 2] = [
+        |node| node.steward().replace((0, 0), None, false).unwrap(),
+        |node| {
+            node.devices[0].medium().faults = DEAD;
+            node.perform(0, Operation::Write { fua: false }, 0..8);
+            node.steward().stop().unwrap();
+        },
+    ];
+    for lose in losses {
+        let mut node = Node::started(MIRRORED, 2 * MIB, 4);
+        node.status();
+        lose(&mut node);
+        node.crash(Death::Kill);
+        (node.devices[0].medium().faults, node.devices[1].medium().faults) = (Faults::default(), DEAD);
+        let error = node.start().unwrap_err().to_string();
+        assert!(error.contains("has missed writes"), "{error}");
+    }
+}
+
+#[test]
 fn a_leg_that_missed_a_write_is_known_stale_before_the_catalog_hears_of_it() {
     let mut node = Node::started(MIRRORED, 2 * MIB, 4);
     node.status();

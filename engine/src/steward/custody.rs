@@ -320,6 +320,7 @@ impl<M: Machine> Steward<M> {
             .try_for_each(|(id, result)| {
                 result.map_err(|fault| self.volume_error(id, format!("could not be flushed: {fault}")))
             });
+        stored = stored.and(self.follow_all_legs());
         // Other nodes' hosts may have gone on writing.
         let names = self.aggregates.iter().map(|aggregate| aggregate.label.name.clone());
         for name in names.filter(|_| self.config.cluster.is_some()).collect::<Vec<_>>() {

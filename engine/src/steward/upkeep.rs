@@ -1,7 +1,8 @@
 //! Keeping aggregates sound: noticing failed legs, replacing and rebuilding them, and scrubbing.
 //!
 //! Each volume knows which of its legs are whole, and records that on them. The catalog follows, so that
-//! a stale device is not trusted even when it is the only one attached.
+//! a stale device is not trusted even when it is the only one attached. For a rebuilt leg the catalog
+//! goes first, so that it never distrusts a leg that a volume relies on.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -13,7 +14,7 @@ use crate::catalog::AggregateRecord;
 use crate::events::unix_time_ms;
 use crate::job::VolumeId;
 use crate::status::ScrubStatus;
-use crate::store::{Fault, Legs};
+use crate::store::{Fault, Legs, Store};
 use crate::volume::{Gate, Reading};
 use crate::{BLOCK_BYTES, Error, EventKind};
 
@@ -168,13 +169,11 @@ impl<M: Machine> Steward<M> {
         }
         self.aggregates[index].check_replacement(leg, new.as_ref(), force)?;
         for &id in &volumes {
-            let detached = self
-                .staff
-                .wait(self.staff.on_volume(id, async move |volume| volume.store.detach_leg(leg).await))?;
-            if !detached.map_err(|fault| self.volume_error(id, format!("is failing: {fault}")))? {
+            if !self.change_legs(id, async move |store| store.detach_leg(leg).await)? {
                 return Err(last_copy());
             }
         }
+        self.follow_legs(index, &self.staff.readings()?)?;
         self.aggregates[index].replace(leg, new, &mut self.random)?;
         let new = self.aggregates[index].drives[leg].name.clone();
         let mut record = self.upkeep[index].record.clone();
@@ -209,7 +208,7 @@ impl<M: Machine> Steward<M> {
     fn renew(&mut self, index: usize, stale: &[(VolumeId, Legs)]) -> Result<(), Error> {
         for leg in stale.iter().map(|&(_, legs)| legs).fold(Legs::default(), Legs::with).iter() {
             self.aggregates[index].renew_identity(leg, &mut self.random)?;
-            self.record_stale_legs(index, &self.staff.readings()?)?;
+            self.follow_legs(index, &self.staff.readings()?)?;
         }
         Ok(())
     }
@@ -217,24 +216,31 @@ impl<M: Machine> Steward<M> {
     fn rebuild(&mut self, index: usize, stale: Vec<(VolumeId, Legs)>) -> Result<(), Error> {
         for (id, leg) in stale.into_iter().flat_map(|(id, legs)| legs.iter().map(move |leg| (id, leg))) {
             let device = self.aggregates[index].drives[leg].capped.clone();
-            let attached = self.staff.on_volume(id, async move |volume| {
-                volume.store.attach_leg(leg, device.queue().map_err(|_| Fault::Device)?).await
-            });
-            self.staff
-                .wait(attached)?
-                .map_err(|fault| self.volume_error(id, format!("is failing: {fault}")))?;
+            self.change_legs(id, async move |store| {
+                store.attach_leg(leg, device.queue().map_err(|_| Fault::Device)?).await
+            })?;
         }
         self.begin_scrub(index, "rebuild")
+    }
+
+    /// The aggregates whose records this node may write.
+    fn serving(&self, readings: &BTreeMap<VolumeId, Reading>) -> Vec<usize> {
+        let is_open =
+            |&index: &usize| self.volumes_of(index).iter().all(|id| readings[id].gate == Gate::Open);
+        (0..self.aggregates.len()).filter(is_open).collect()
+    }
+
+    /// Records what has happened to legs since the last [`Self::tend`].
+    pub(super) fn follow_all_legs(&mut self) -> Result<(), Error> {
+        let readings = &self.staff.readings()?;
+        self.serving(readings).into_iter().try_for_each(|index| self.follow_legs(index, readings))
     }
 
     /// Does what has come due. It is called about once a second, and after an alarm.
     pub fn tend(&mut self) -> Result<(), Error> {
         let readings = &self.staff.readings()?;
-        for index in 0..self.aggregates.len() {
-            if self.volumes_of(index).iter().any(|id| readings[id].gate != Gate::Open) {
-                continue;
-            }
-            self.record_stale_legs(index, readings)?;
+        for index in self.serving(readings) {
+            self.follow_legs(index, readings)?;
             if !std::mem::replace(&mut self.upkeep[index].has_resumed, true) {
                 self.resume_rebuilds(index, readings);
             }
@@ -304,8 +310,27 @@ impl<M: Machine> Steward<M> {
         let mut record = self.upkeep[index].record.clone();
         record.scrubbed_unix_ms = unix_time_ms();
         self.store_record(index, record)?;
-        self.record_stale_legs(index, &readings)?;
+        self.follow_legs(index, &readings)?;
         self.aggregates[index].rewrite_label()
+    }
+
+    fn follow_legs(&mut self, index: usize, readings: &BTreeMap<VolumeId, Reading>) -> Result<(), Error> {
+        self.record_stale_legs(index, readings)?;
+        for id in self.volumes_of(index).into_iter().filter(|id| !readings[id].rebuilt.is_empty()) {
+            let legs = readings[&id].rebuilt;
+            self.change_legs(id, async move |store| store.disk().admit_legs(legs).await)?;
+        }
+        Ok(())
+    }
+
+    fn change_legs<T: Send + 'static>(
+        &self,
+        id: VolumeId,
+        change: impl AsyncFnOnce(&Store) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Error> {
+        let changed =
+            self.staff.wait(self.staff.on_volume(id, async |volume| change(&volume.store).await))?;
+        changed.map_err(|fault| self.volume_error(id, format!("is failing: {fault}")))
     }
 
     fn record_stale_legs(
@@ -319,7 +344,10 @@ impl<M: Machine> Steward<M> {
         }
         let (name, all) = (aggregate.label.name.clone(), (0..aggregate.drives.len()).collect::<Legs>());
         let mut record = self.upkeep[index].record.clone();
-        let stale = self.volumes_of(index).into_iter().map(|id| (id, all.without(readings[&id].whole)));
+        let stale = self
+            .volumes_of(index)
+            .into_iter()
+            .map(|id| (id, all.without(readings[&id].whole.with(readings[&id].rebuilt))));
         let before =
             std::mem::replace(&mut record.stale, stale.filter(|(_, legs)| !legs.is_empty()).collect());
         record.devices.clone_from(&aggregate.label.devices);

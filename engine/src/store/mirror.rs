@@ -34,6 +34,10 @@ impl Legs {
         Self(self.0 & !other.0)
     }
 
+    pub fn within(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
@@ -56,6 +60,8 @@ pub struct Mirror {
     pub whole: Cell<Legs>,
     /// These get every write: the whole ones, and those being rebuilt.
     pub written: Cell<Legs>,
+    /// Of those being rebuilt, the ones that have everything now, and wait for [`Disk::admit_legs`].
+    pub rebuilt: Cell<Legs>,
     /// The newest record that is on every whole leg.
     recorded: Cell<LegsRecord>,
     recording: Turnstile,
@@ -64,10 +70,11 @@ pub struct Mirror {
 impl Mirror {
     /// No leg is used until [`Disk::find_whole_legs`].
     pub fn new(scheduler: &Rc<Scheduler>) -> Self {
-        let (whole, written) = Default::default();
+        let (whole, written, rebuilt) = Default::default();
         Self {
             whole,
             written,
+            rebuilt,
             recorded: Cell::new(LegsRecord::new([0; 16], 0, 0)),
             recording: Turnstile::new(scheduler),
         }
@@ -78,9 +85,14 @@ impl Mirror {
         let others = self.whole.get().without(Legs::one(leg));
         if !others.is_empty() {
             self.whole.set(others);
-            self.written.update(|written| written.without(Legs::one(leg)));
+            self.stop_writing(leg);
         }
         !others.is_empty()
+    }
+
+    pub fn stop_writing(&self, leg: usize) {
+        self.written.update(|written| written.without(Legs::one(leg)));
+        self.rebuilt.update(|rebuilt| rebuilt.without(Legs::one(leg)));
     }
 
     pub fn is_recorded(&self) -> bool {
@@ -99,6 +111,20 @@ impl Disk {
         self.mirror()
             .map(|mirror| (mirror.whole.get(), mirror.written.get().without(mirror.whole.get())))
             .unwrap_or_default()
+    }
+
+    pub fn rebuilt_legs(&self) -> Legs {
+        self.mirror().map(|mirror| mirror.rebuilt.get()).unwrap_or_default()
+    }
+
+    /// Makes whole those of `legs` that are rebuilt. The catalog must no longer call them stale: one may
+    /// become the last whole leg at any moment, and the next start would then trust none.
+    pub async fn admit_legs(&self, legs: Legs) -> Result<(), Fault> {
+        if let Some(mirror) = self.mirror() {
+            mirror.whole.update(|whole| whole.with(mirror.rebuilt.get().within(legs)));
+            mirror.rebuilt.update(|rebuilt| rebuilt.without(legs));
+        }
+        self.record_legs().await
     }
 
     /// Reads the records. A leg is whole if the newest says so, it has one itself, and it is not `stale`.

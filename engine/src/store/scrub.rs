@@ -93,7 +93,7 @@ impl Store {
         Ok(count)
     }
 
-    /// Puts a device in a leg's place, to be written from now on. A scrub then makes it whole.
+    /// Puts a device in a leg's place, to be written from now on. A scrub then rebuilds it.
     pub async fn attach_leg(&self, leg: usize, queue: Box<dyn Queue>) -> Result<(), Fault> {
         self.disk.attach(leg, queue).await;
         let submitted = self.log.borrow().head.sequence();
@@ -133,14 +133,15 @@ impl Store {
         ] {
             self.scrub_tree(table, &mut findings, &pause).await?;
         }
-        if let Some(mirror) = self.disk.mirror().filter(|_| !rebuilding.is_empty()) {
+        if !rebuilding.is_empty() {
             self.copy_hints(rebuilding, &pause).await?;
             self.checkpoint().await?;
-            if self.disk.attachments() == attachments {
-                mirror.whole.update(|whole| whole.with(Legs(rebuilding.0 & mirror.written.get().0)));
-            }
         }
+        // This also tells a rebuilt leg that it is not whole yet, before the catalog stops saying so.
         self.disk.rewrite_legs().await?;
+        if let Some(mirror) = self.disk.mirror().filter(|_| self.disk.attachments() == attachments) {
+            mirror.rebuilt.set(rebuilding.within(self.disk.legs().1));
+        }
         Ok(findings)
     }
 

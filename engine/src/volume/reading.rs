@@ -24,6 +24,8 @@ pub struct Reading {
     /// The legs of a mirror.
     pub whole: Legs,
     pub rebuilding: Legs,
+    /// Those of `rebuilding` that need only be admitted.
+    pub rebuilt: Legs,
     pub repaired: u64,
     pub scrubbed: u64,
     pub complaint: Option<String>,
@@ -50,6 +52,7 @@ impl Volume {
             failing: self.store.is_failing(),
             whole,
             rebuilding,
+            rebuilt: disk.rebuilt_legs(),
             repaired: self.store.repaired_blocks(),
             scrubbed: self.store.scrubbed_blocks(),
             complaint: disk.last_complaint(),

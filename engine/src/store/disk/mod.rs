@@ -171,7 +171,7 @@ impl Disk {
     pub(super) async fn attach(&self, leg: usize, queue: Box<dyn Queue>) {
         let mirror = self.mirror().expect("only a mirror has legs");
         assert!(!mirror.whole.get().contains(leg));
-        mirror.written.update(|written| written.without(Legs::one(leg)));
+        mirror.stop_writing(leg);
         while self.state.borrow().loads[leg] > 0 {
             self.scheduler.sleep(Duration::from_millis(1)).await;
         }
