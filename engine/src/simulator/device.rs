@@ -53,7 +53,7 @@ pub struct Medium {
     /// A blank device reads as zeros, until it has been formatted.
     pub is_new: bool,
     pub data_writes: u64,
-    pub discarded_bytes: u64,
+    pub longest_discard_bytes: u64,
     durable: HashMap<u64, Block>,
     current: HashMap<u64, Block>,
     /// Completed writes that no flush has covered, numbered. `None` is a discard.
@@ -166,7 +166,7 @@ impl Medium {
                 self.cached.drain(..flushed).for_each(|(_, block, data)| put(&mut self.durable, block, data));
             }
             Issued::Discard { offset, bytes } => {
-                self.discarded_bytes += bytes;
+                self.longest_discard_bytes = self.longest_discard_bytes.max(bytes);
                 for block in offset / BLOCK as u64..(offset + bytes) / BLOCK as u64 {
                     if self.current.contains_key(&block) {
                         self.store(block, None);
@@ -192,7 +192,7 @@ impl SimulatedDevice {
             faults: Faults::default(),
             is_new: true,
             data_writes: 0,
-            discarded_bytes: 0,
+            longest_discard_bytes: 0,
             durable: HashMap::default(),
             current: HashMap::default(),
             cached: Vec::new(),

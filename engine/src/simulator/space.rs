@@ -169,7 +169,7 @@ fn unmapped_space_goes_back_to_the_device_and_overwritten_space_does_not() {
     let mut node = Node::started(UNEQUAL, 40 * MIB, 5);
     (0..2).for_each(|_| node.fill(1));
     assert!(node.run_for(5 * POLL));
-    assert_eq!(node.devices[0].medium().discarded_bytes, 0);
+    assert_eq!(node.devices[0].medium().longest_discard_bytes, 0);
     let held = node.devices[0].medium().blocks().len();
     let (key, table) = (node.lun(1).key, node.steward().bulletin().table());
     assert_eq!(table.used_bytes(key), MIB);
@@ -177,6 +177,7 @@ fn unmapped_space_goes_back_to_the_device_and_overwritten_space_does_not() {
     assert!(node.run_for(5 * POLL));
     assert_eq!(table.used_bytes(key), 0);
     assert!(held - node.devices[0].medium().blocks().len() > 400);
+    assert_eq!(node.devices[0].medium().longest_discard_bytes, 4 * MIB, "hosts wait behind a discard");
     node.restart(Death::PowerLoss);
 }
 
