@@ -17,13 +17,18 @@ const WINDOW: Duration = Duration::from_secs(2);
 const WINDOWS: usize = 3;
 const POINT_INTERVAL: Duration = Duration::from_millis(500);
 const STEADY_IOPS: u32 = 10_000;
+/// Slow enough for a volume to clean as much as it ever does.
+const CAP_IOPS: u32 = 5000;
 
-/// A fully written LUN on `v0`, with a second volume to move it to.
-fn filled(rig: &Rig, device_mib: u64) -> Result<Node, Failure> {
-    let device = |index| format!("path: device{index}.img, size: {device_mib}MiB");
+/// A LUN on `v0`, with a second volume to move it to. `settings` are for each device.
+fn layout(settings: &str) -> String {
+    let device = |index| format!("path: device{index}.img, {settings}");
     let devices = volumes(2, &device(0)).replacen(&device(0), &device(1), 1);
-    let lun = luns([format!("size: {LUN_MIB}MiB, volume: v0")]);
-    let node = Node::start(rig, &format!("{devices}{lun}{NO_REBALANCING}"))?;
+    format!("{devices}{}{NO_REBALANCING}", luns([format!("size: {LUN_MIB}MiB, volume: v0")]))
+}
+
+fn filled(rig: &Rig, settings: &str) -> Result<Node, Failure> {
+    let node = Node::start(rig, &layout(settings))?;
     node.fill([1])?;
     Ok(node)
 }
@@ -57,7 +62,7 @@ fn read_in_order(node: &Node, title: &str, figures: &Figures) -> Result<(), Fail
 
 /// Shows the middle one of a few windows of steady load, each of which lasts while `act` runs.
 fn tail(
-    node: &Node,
+    (node, iops): (&Node, u32),
     title: &str,
     figures: &Figures,
     act: impl Fn(usize) -> Result<(), Failure>,
@@ -66,7 +71,7 @@ fn tail(
     for window in 0..WINDOWS {
         node.get("status")?;
         // So deep that a stall delays every request that falls into it, and not just the first few.
-        let workload = Workload { read_percent: 70, rate: Some(STEADY_IOPS), ..writes(node, 127) };
+        let workload = Workload { read_percent: 70, rate: Some(iops), ..writes(node, 127) };
         let load = node.spawn(Load::connect(workload)?)?;
         act(window)?;
         windows.push(load.finish()?.total.latency);
@@ -97,7 +102,7 @@ fn move_to(node: &Node, volume: usize) -> Result<(), Failure> {
 
 pub fn fresh(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
     println!("A fresh volume, an eighth full. Device bytes are for each host byte");
-    let node = filled(rig, 8 * LUN_MIB)?;
+    let node = filled(rig, &format!("size: {}MiB", 8 * LUN_MIB))?;
     read_in_order(&node, "128 KiB reads in order", figures)?;
     let large = Workload { block_bytes: MIB / 8, pattern: Pattern::Sequential, ..writes(&node, 16) };
     amplification(&node, "128 KiB writes in order", large, figures)?;
@@ -106,16 +111,29 @@ pub fn fresh(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
         amplification(&node, &title, Workload { fua, ..writes(&node, depth) }, figures)?;
     }
     println!("Latency at {STEADY_IOPS} random requests a second, 30% of them writes");
-    tail(&node, "quiet", figures, |_| sleep_until(Instant::now() + WINDOW))?;
-    tail(&node, "with two consistency points a second", figures, |_| take_points(&node))?;
-    tail(&node, "during a move", figures, |window| move_to(&node, 1 - window % 2))
+    let steady = (&node, STEADY_IOPS);
+    tail(steady, "quiet", figures, |_| sleep_until(Instant::now() + WINDOW))?;
+    tail(steady, "with two consistency points a second", figures, |_| take_points(&node))?;
+    tail(steady, "during a move", figures, |window| move_to(&node, 1 - window % 2))
 }
 
 pub fn aged(rig: &Rig, figures: &mut Figures) -> Result<(), Failure> {
     println!("A volume that is 80% full, and overwritten twice at random");
-    let node = filled(rig, LUN_MIB / 4 * 5)?;
+    let size = format!("size: {}MiB", LUN_MIB / 4 * 5);
+    let node = filled(rig, &size)?;
     node.run(writes(&node, 32), Until::Passes(2))?;
     amplification(&node, "4 KiB random writes, depth 32", writes(&node, 32), figures)?;
     read_in_order(&node, "128 KiB reads in order", figures)?;
-    tail(&node, "latency with those points", figures, |_| take_points(&node))
+    tail((&node, STEADY_IOPS), "latency with those points", figures, |_| take_points(&node))?;
+
+    println!("The same volume with its device held to {CAP_IOPS} commands a second, so that it cleans");
+    let (cap, iops) = (format!("max_iops: {CAP_IOPS}"), CAP_IOPS / 2);
+    let node = node.restart(rig, &layout(&format!("{size}, {cap}")))?;
+    node.run(writes(&node, 32), Until::Passes(1))?;
+    amplification(&node, "4 KiB random writes, depth 32", writes(&node, 32), figures)?;
+    println!("Latency with that limit at {iops} requests a second, and with those points");
+    tail((&node, iops), "while it cleans", figures, |_| take_points(&node))?;
+    drop(node);
+    let node = filled(rig, &format!("size: {}MiB, {cap}", 8 * LUN_MIB))?;
+    tail((&node, iops), "on a fresh volume", figures, |_| take_points(&node))
 }

@@ -56,7 +56,7 @@ enum Scenario {
     Direct,
     /// Device bytes for each host byte, FUA, and latency during consistency points and a move
     Fresh,
-    /// The same on a volume that is 80% full and has been overwritten at random
+    /// The same on a volume that is 80% full and has been overwritten at random, and while it cleans
     Aged,
     /// Ten times the LUN size, the LUNs and the connections, and metadata larger than the cache
     Scale,
