@@ -159,11 +159,15 @@ impl Drive {
                 drive = Self::new(name, device);
             }
         }
+        Ok(drive.with_caps_of(config))
+    }
+
+    pub fn with_caps_of(mut self, config: &config::Device) -> Self {
         let limit = |value: Option<u64>| value.and_then(|value| value.try_into().ok());
         let caps = Caps { max_iops: limit(config.max_iops), max_bandwidth: limit(config.max_bandwidth) };
-        drive.caps = (config.max_iops, config.max_bandwidth);
-        drive.capped = device::capped(drive.device.clone(), caps);
-        Ok(drive)
+        self.caps = (config.max_iops, config.max_bandwidth);
+        self.capped = device::capped(self.device.clone(), caps);
+        self
     }
 
     pub fn error(&self, problem: impl Into<String>) -> Error {

@@ -1,7 +1,6 @@
 //! The simulated node: the real reactors and control, stepped in a seeded order, killed and restarted.
 
 use std::cell::{RefCell, RefMut};
-use std::num::NonZeroU64;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,7 +9,7 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use spillway_config::{Backing, Config};
-use spillway_nvme::device::{Caps, Fence, capped};
+use spillway_nvme::device::Fence;
 use uuid::Uuid;
 
 use super::device::{Faults, Fuse, SimulatedDevice, SimulatedRecords};
@@ -210,10 +209,7 @@ impl Node {
         let mut devices = (0..).zip(&self.devices);
         let mut drive = |device: &spillway_config::Device| {
             let (index, simulated) = devices.next().expect("each device is simulated");
-            let mut drive = Drive::new(format!("device{index}"), Arc::new(simulated.clone()));
-            let max_iops = device.max_iops.and_then(NonZeroU64::new);
-            drive.capped = capped(drive.device.clone(), Caps { max_iops, max_bandwidth: None });
-            drive
+            Drive::new(format!("device{index}"), Arc::new(simulated.clone())).with_caps_of(device)
         };
         self.config
             .aggregates

@@ -8,12 +8,11 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 use spillway_nvme::buffer::{Buffer, Pool};
-use zerocopy::FromBytes;
 
 use super::Fault;
 use super::disk::Disk;
-use super::format::{BLOCK, BlockAddress, DATA_HEIGHT, Node, Pointer, span};
-use super::tree::{Tree, slot};
+use super::format::{BLOCK, BlockAddress, DATA_HEIGHT, Pointer, span};
+use super::tree::{Tree, node, slot};
 use crate::task::{Scheduler, Signal};
 
 /// Blocks that one call of `prefetch` reads at once.
@@ -35,10 +34,6 @@ struct Shortcut {
 
 impl Shortcut {
     const NONE: Self = Self { root: Pointer::ABSENT, number: 0, branch: Pointer::ABSENT };
-}
-
-fn node(block: &[u8]) -> &Node {
-    Node::ref_from_bytes(block).expect("a page is one block")
 }
 
 struct Frame {
@@ -222,9 +217,9 @@ impl Cache {
         }
     }
 
-    pub fn forget(&self, address: BlockAddress) {
+    pub fn forget(&self, addresses: &[BlockAddress]) {
         let mut state = self.state.borrow_mut();
-        state.remove(address);
+        addresses.iter().for_each(|&address| state.remove(address));
         state.shortcuts = [Shortcut::NONE; SHORTCUTS];
     }
 

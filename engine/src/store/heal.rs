@@ -1,8 +1,7 @@
 //! Verified reads. A block that is bad in one place is looked for in all, and rewritten where it is bad.
 
-use zerocopy::FromBytes;
-
 use super::format::{BLOCK, Kind, Node, Pointer};
+use super::tree::node;
 use super::{Fault, Store};
 
 /// What reading every copy of some blocks showed.
@@ -44,7 +43,7 @@ impl Store {
     }
 
     pub(super) async fn load_node<T>(&self, pointer: Pointer, look: impl Fn(&Node) -> T) -> Result<T, Fault> {
-        self.load(pointer, |block| look(Node::ref_from_bytes(block).expect("a node is one block"))).await
+        self.load(pointer, |block| look(node(block))).await
     }
 
     async fn read_copy(

@@ -225,7 +225,7 @@ impl<'a> Merger<'a> {
         let pointer = self.put(address, node.as_bytes(), count, 0).await?;
         // Scattered writes to a sparse LUN would fill the cache with nodes that each lead to one block.
         if matches!(role, Role::Data(_)) && count == 1 && level <= 2 {
-            self.store.cache.forget(address);
+            self.store.cache.forget(&[address]);
         }
         Ok(pointer)
     }

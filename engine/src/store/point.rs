@@ -323,7 +323,7 @@ impl Store {
         }
         self.readers.outlast().await;
         for batch in retired.chunks(512) {
-            batch.iter().for_each(|&address| self.cache.forget(address));
+            self.cache.forget(batch);
             self.scheduler.yield_turn().await;
         }
         let _alone = self.surveying.enter().await;

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use zerocopy::FromBytes;
+
 use super::format::{FANOUT, Kind, Node, Pointer, span};
 use super::{Fault, Store};
 
@@ -10,6 +12,10 @@ use super::{Fault, Store};
 pub struct Tree {
     pub root: Pointer,
     pub height: u32,
+}
+
+pub fn node(block: &[u8]) -> &Node {
+    Node::ref_from_bytes(block).expect("a node is one block")
 }
 
 /// The entry of a node at `level` that leads to `index`.
