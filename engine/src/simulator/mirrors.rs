@@ -9,8 +9,9 @@ use super::node::{Death, MIB, Node};
 use super::snapshots::Album;
 use crate::aggregate::Drive;
 use crate::status::{DeviceState, ScrubStatus, State};
+use crate::steward::order::Order;
 use crate::store::BLOCK;
-use crate::{Error, IoError, LunId, Operation};
+use crate::{Error, IoError, LunId, NodeId, Operation};
 
 const MIRRORED: &str = "
 aggregates: [{ name: pair, layout: mirror, devices: [{ memory: 192MiB }, { memory: 192MiB }], volumes: [v0, v1, v2] }]
@@ -178,13 +179,21 @@ fn a_rebuilt_device_serves_alone_from_the_moment_that_it_shows_as_online() {
 }
 
 #[test]
-fn a_device_that_is_taken_out_or_fails_just_before_a_stop_is_never_served_alone() {
-    let losses: [fn(&mut Node); 2] = [
+fn a_device_that_is_taken_out_or_fails_just_before_a_close_is_never_served_alone() {
+    fn miss_a_write(node: &mut Node) {
+        node.devices[0].medium().faults = DEAD;
+        node.perform(0, Operation::Write { fua: false }, 0..8);
+    }
+    let losses: [fn(&mut Node); 3] = [
         |node| node.steward().replace((0, 0), None, false).unwrap(),
         |node| {
-            node.devices[0].medium().faults = DEAD;
-            node.perform(0, Operation::Write { fua: false }, 0..8);
+            miss_a_write(node);
             node.steward().stop().unwrap();
+        },
+        |node| {
+            miss_a_write(node);
+            let release = Order::Release { aggregate: "pair".into(), to: Some(node.config.node.clone()) };
+            node.control().crew.ask::<()>(NodeId::default(), release).unwrap();
         },
     ];
     for lose in losses {

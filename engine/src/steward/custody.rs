@@ -292,6 +292,9 @@ impl<M: Machine> Steward<M> {
         })? {
             flushed.map_err(|fault| self.volume_error(id, format!("could not be flushed: {fault}")))?;
         }
+        if is_handover {
+            self.record_legs_at_close(index);
+        }
         let mut aggregate = self.forget(index)?;
         successor.map_or(Ok(()), |successor| aggregate.hand_over(successor))
     }
@@ -320,10 +323,13 @@ impl<M: Machine> Steward<M> {
             .try_for_each(|(id, result)| {
                 result.map_err(|fault| self.volume_error(id, format!("could not be flushed: {fault}")))
             });
-        stored = stored.and(self.follow_all_legs());
+        if self.config.cluster.is_none() {
+            (0..self.aggregates.len()).for_each(|index| self.record_legs_at_close(index));
+            return stored;
+        }
         // Other nodes' hosts may have gone on writing.
         let names = self.aggregates.iter().map(|aggregate| aggregate.label.name.clone());
-        for name in names.filter(|_| self.config.cluster.is_some()).collect::<Vec<_>>() {
+        for name in names.collect::<Vec<_>>() {
             stored = stored.and(self.release(&name, Some(self.config.node.clone())));
         }
         stored

@@ -196,7 +196,8 @@ impl<M: Machine> Steward<M> {
     /// Rebuilds each leg that is attached but has missed writes: a new one, or one that a crash cut short.
     fn resume_rebuilds(&mut self, index: usize, readings: &BTreeMap<VolumeId, Reading>) {
         let present = self.aggregates[index].present_legs();
-        let stale = self.volumes_of(index).into_iter().map(|id| (id, present.without(readings[&id].whole)));
+        let written = |id| readings[&id].whole.with(readings[&id].rebuilding);
+        let stale = self.volumes_of(index).into_iter().map(|id| (id, present.without(written(id))));
         let stale: Vec<_> = stale.filter(|(_, legs)| !legs.is_empty()).collect();
         if !stale.is_empty()
             && let Err(error) = self.renew(index, &stale).and_then(|()| self.rebuild(index, stale))
@@ -223,23 +224,24 @@ impl<M: Machine> Steward<M> {
         self.begin_scrub(index, "rebuild")
     }
 
-    /// The aggregates whose records this node may write.
-    fn serving(&self, readings: &BTreeMap<VolumeId, Reading>) -> Vec<usize> {
-        let is_open =
-            |&index: &usize| self.volumes_of(index).iter().all(|id| readings[id].gate == Gate::Open);
-        (0..self.aggregates.len()).filter(is_open).collect()
-    }
-
-    /// Records what has happened to legs since the last [`Self::tend`].
-    pub(super) fn follow_all_legs(&mut self) -> Result<(), Error> {
-        let readings = &self.staff.readings()?;
-        self.serving(readings).into_iter().try_for_each(|index| self.follow_legs(index, readings))
+    /// Records what has happened to legs since the last [`Self::tend`]. A failure must not keep the devices open.
+    pub(super) fn record_legs_at_close(&mut self, index: usize) {
+        if let Err(error) =
+            self.staff.readings().and_then(|readings| self.record_stale_legs(index, &readings))
+        {
+            let name = &self.aggregates[index].label.name;
+            let message = format!("could not record which devices of aggregate {name:?} are whole: {error}");
+            self.events.record(EventKind::Aggregate, message);
+        }
     }
 
     /// Does what has come due. It is called about once a second, and after an alarm.
     pub fn tend(&mut self) -> Result<(), Error> {
         let readings = &self.staff.readings()?;
-        for index in self.serving(readings) {
+        for index in 0..self.aggregates.len() {
+            if self.volumes_of(index).iter().any(|id| readings[id].gate != Gate::Open) {
+                continue;
+            }
             self.follow_legs(index, readings)?;
             if !std::mem::replace(&mut self.upkeep[index].has_resumed, true) {
                 self.resume_rebuilds(index, readings);
