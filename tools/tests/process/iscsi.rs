@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::support::{Capture, Guest, IQN, Node, ONE_LUN, in_private_network, qemu_io, run};
+use crate::support::{Capture, Guest, IQN, Node, ONE_LUN, in_private_network, qemu_io, run, wait_until};
 
 const HOST: &str = "iqn.2026-12.local.spillway:guest";
 const SECRET: &str = "secret-of-the-host";
@@ -67,8 +67,9 @@ fn chap_lets_in_only_the_listed_host_with_its_secret_and_logs_no_secret() {
     for (host, secret) in [(HOST, None), (HOST, Some(TARGET_SECRET)), ("iqn.stranger", Some(SECRET))] {
         inquire(host, secret, None).fails_with(&["Authentication failure"]);
     }
+    wait_until("the refusal is logged", || node.process().stderr().contains("name or secret is wrong"));
     let said = node.process().stderr() + &node.run("status --json").succeeds();
-    assert!(said.contains("name or secret is wrong") && !said.contains("secret-of"), "{said}");
+    assert!(!said.contains("secret-of"), "{said}");
 }
 
 #[test]

@@ -141,15 +141,18 @@ fn the_page_shows_heat_latency_and_why_data_moved_with_names_as_text() {
         let page = fetch(&address, "GET /").1;
         page.contains("cut over") && page.contains("<polyline")
     });
-    let page = browse(&node, &format!("http://{address}/still"));
+    let (mut page, is_hot) =
+        (String::new(), |part: &str| (2..8).any(|level| part.contains(&format!("<i class=\"h{level}\""))));
+    // Chromium's start can stall the load, and so cool the LUN.
+    wait_until("the page shows heat", || {
+        page = browse(&node, &format!("http://{address}/still"));
+        page.split("<h3>db ").nth(1).and_then(|rest| rest.split("<h3>").next()).is_some_and(is_hot)
+    });
     load.finish().unwrap();
 
     let section = |id: &str| page.split("<section id=\"").find(|section| section.starts_with(id)).unwrap();
     let (db, idle) = section("luns").split_once("<h3>db ").unwrap().1.split_once("<h3>idle ").unwrap();
-    assert!(
-        db.contains("<span>v1</span>") && (2..8).any(|level| db.contains(&format!("<i class=\"h{level}\""))),
-        "{db}"
-    );
+    assert!(db.contains("<span>v1</span>") && is_hot(db), "{db}");
     assert!(idle.contains("<i class=\"h0\" style=\"left:0.000%;width:100.000%\""), "{idle}");
     assert_eq!(section("load").matches("<polyline").count(), 4);
     assert!(section("moves").contains("points") && section("moves").contains("is a bottleneck"), "{page}");

@@ -23,11 +23,12 @@ fn reader(node: &Node) -> spillway_perf::Running {
     Load::connect(Workload { read_percent: 90, verify: true, ..workload }).unwrap().spawn()
 }
 
-fn wait_for_decision(node: &Node) -> Value {
+/// A window that the load has barely reached can end with another decision.
+fn wait_for_decision(node: &Node, key: &str, value: &str) -> Value {
     let mut decision = Value::Null;
-    wait_until("the rebalancer decides", || {
+    wait_until(&format!("the rebalancer decides with {key} {value:?}"), || {
         decision = node.json("rebalance explain")["decisions"][0].clone();
-        !decision.is_null()
+        decision[key] == value
     });
     decision
 }
@@ -40,11 +41,8 @@ fn a_hot_lun_is_split_under_load_but_not_while_paused() {
     assert!(node.run("rebalance explain").succeeds().contains("paused"));
 
     let load = reader(&node);
-    let decision = wait_for_decision(&node);
-    assert_eq!(
-        (&decision["lun"], &decision["to"], &decision["moved"]),
-        (&"db".into(), &"v1".into(), &false.into())
-    );
+    let decision = wait_for_decision(&node, "to", "v1");
+    assert_eq!((&decision["lun"], &decision["moved"]), (&"db".into(), &false.into()));
     assert!(decision["points"].as_f64().unwrap() > 0.0);
     assert_eq!(node.json("lun show db")["parts"].as_array().unwrap().len(), 1);
 
@@ -65,7 +63,7 @@ fn a_hot_lun_is_split_under_load_but_not_while_paused() {
 fn a_pinned_lun_stays_and_the_refusal_is_recorded() {
     let node = Node::serving(&SLOW.replace("volume: v0", "volume: v0, pinned: true"));
     let load = reader(&node);
-    assert_eq!(wait_for_decision(&node)["reason"], "the LUN is pinned");
+    assert_eq!(wait_for_decision(&node, "reason", "the LUN is pinned")["moved"], false);
     assert!(node.run("events").succeeds().contains("the LUN is pinned"));
     assert_eq!(node.json("lun show db")["parts"].as_array().unwrap().len(), 1);
     load.finish().unwrap();

@@ -51,7 +51,7 @@ fn a_full_stripe_set_refuses_writes_keeps_its_data_and_opens_when_space_returns(
     succeeds(1, &format!("read -P 0x5a 0 {written}"));
     succeeds(1, &format!("read -P 0 {written} 768k"));
     succeeds(3, "write 0 8M");
-    assert!(node.run("events").succeeds().contains("\"small\" is low in space"));
+    wait_until("it is an event", || node.run("events").succeeds().contains("\"small\" is low in space"));
 
     let reopens = || {
         wait_until("the set takes writes", || gate_is(&node, false));

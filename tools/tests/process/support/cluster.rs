@@ -45,6 +45,8 @@ impl Etcd {
         let (url, peer) = (self.url(), format!("http://{}:12380", self.address.ip()));
         let mut command = Command::new("etcd");
         command.arg("--data-dir").arg(self.folder.path().join("data")).args(&self.options);
+        // The disk is busy with other tests, and a slow flush would outlast a lease.
+        command.arg("--unsafe-no-fsync");
         command.args([
             "--listen-client-urls",
             &url,

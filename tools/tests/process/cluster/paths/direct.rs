@@ -37,7 +37,7 @@ fn connect(cluster: &Cluster, policy: Policy, refresh: Duration, place: u64) -> 
 #[ignore = "needs etcd, and the cluster feature"]
 fn forwarding_falls_from_two_thirds_to_nothing_and_stays_there_as_data_moves() {
     const NEVER: Duration = Duration::from_secs(3600);
-    const REFRESH: Duration = Duration::from_millis(500);
+    const REFRESH: Duration = Duration::from_secs(1);
     let mut cluster = Cluster::serving(THREE_NODES);
     let blind = forwarded_percent(&cluster, &mut connect(&cluster, Policy::RoundRobin, NEVER, 2));
     assert!((60.0..73.0).contains(&blind), "{blind}");

@@ -2,7 +2,9 @@
 
 use spillway_perf::Load;
 
-use crate::support::{Cluster, Guest, PATIENCE, Running, THREE_NODES, in_private_network, rig, spillway};
+use crate::support::{
+    Cluster, Guest, PATIENCE, Running, THREE_NODES, in_private_network, rig, spillway, wait_until,
+};
 
 /// Only these tests use a second path or a second initiator, or change what the nodes share.
 const SHARED_STATE: (&str, &str) = ("MultipathIO|Prin|Prout|Reserve6|ModeSense6|iSCSITMF", "30");
@@ -36,7 +38,9 @@ fn a_restore_is_refused_while_a_host_is_connected_to_another_node() {
         );
     }
     drop(host);
-    cluster.nodes[1].run("snapshot restore db before --yes").succeeds();
+    wait_until("the host has gone", || {
+        cluster.nodes[1].run("snapshot restore db before --yes").status.success()
+    });
 }
 
 #[test]
