@@ -12,6 +12,9 @@ pub const SILENCE_MAX: Duration = Duration::from_millis(1600);
 const INBOX_BYTES: usize = 256 << 10;
 /// No further frame joins an outbox that holds this much.
 const OUTBOX_BYTES: usize = 256 << 10;
+/// Buffers that a large frame has stretched shrink again after so long without one. Links are many, and sooner
+/// or later a move crosses each.
+const STRETCH_TIME: Duration = Duration::from_secs(2);
 /// When to try again to send what the socket had no room for.
 const RETRY_INTERVAL: Duration = Duration::from_micros(200);
 
@@ -41,6 +44,8 @@ pub struct Wire {
     received: usize,
     heard: Instant,
     spoke: Instant,
+    /// When a buffer last needed more than its usual size, if it still has that.
+    stretched: Option<Instant>,
 }
 
 fn unless_busy(result: io::Result<usize>) -> Result<usize, Break> {
@@ -61,6 +66,7 @@ impl Wire {
             received: 0,
             heard: now,
             spoke: now,
+            stretched: None,
         }
     }
 
@@ -93,7 +99,10 @@ impl Wire {
                         self.inbox.copy_within(taken..self.received, 0);
                         self.received -= taken;
                     }
-                    self.inbox.resize(self.inbox.len().max(bytes), 0);
+                    if bytes > INBOX_BYTES {
+                        self.inbox.resize(self.inbox.len().max(bytes), 0);
+                        self.stretched = Some(now);
+                    }
                     return Ok(count);
                 }
             }
@@ -106,7 +115,12 @@ impl Wire {
 
     /// Writes once. Returns the bytes written.
     pub fn send(&mut self, now: Instant) -> Result<usize, Break> {
-        if self.outbox.is_empty() {
+        if self.outbox.len() > OUTBOX_BYTES {
+            self.stretched = Some(now);
+        } else if self.outbox.is_empty() {
+            if self.received == 0 && self.stretched.take_if(|since| now >= *since + STRETCH_TIME).is_some() {
+                (self.inbox, self.outbox) = (vec![0; INBOX_BYTES], Vec::new());
+            }
             if now < self.spoke + BEAT_INTERVAL {
                 return Ok(0);
             }
@@ -123,5 +137,42 @@ impl Wire {
 
     pub fn deadline(&self) -> Instant {
         self.spoke + if self.outbox.is_empty() { BEAT_INTERVAL } else { RETRY_INTERVAL }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    impl Stream for VecDeque<u8> {
+        fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+            None
+        }
+    }
+
+    #[test]
+    fn buffers_keep_their_size_while_large_frames_come_and_shrink_afterwards() {
+        let (mut now, large) = (Instant::now(), vec![7; 1 << 20]);
+        let mut wire = Wire::new(Box::new(VecDeque::new()), now);
+        let mut echo = |data: &[u8]| {
+            now += BEAT_INTERVAL;
+            frame::append(&mut wire.outbox, &Head::Beat, [data].into_iter());
+            wire.send(now).unwrap();
+            let mut heard = None;
+            while heard.is_none() {
+                let hear = |_, bytes: &[u8]| {
+                    heard = Some(bytes == data);
+                    Ok(())
+                };
+                wire.receive(now, hear).unwrap();
+            }
+            assert_eq!((heard, wire.send(now).unwrap()), (Some(true), 0));
+            wire.inbox.capacity() + wire.outbox.capacity()
+        };
+        assert!((0..10).all(|_| echo(&large) > 2 * large.len()));
+        let sizes = [(); 6].map(|()| echo(&large[..4096]));
+        assert!(sizes[3] > 2 * large.len() && sizes[5] < INBOX_BYTES + OUTBOX_BYTES, "{sizes:?}");
     }
 }
