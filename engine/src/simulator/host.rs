@@ -49,6 +49,8 @@ pub struct Habits {
     pub may_fill: bool,
     pub may_fail: bool,
     pub may_lose_path: bool,
+    /// A compare-and-write whose first try may have landed has no true answer but a path error.
+    pub may_doubt_compare: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -245,7 +247,11 @@ impl Hosts {
                 self.tally.device_errors += 1;
                 change.into_iter().for_each(|change| model.fail(change));
             }
-            (Err(IoError::Unreachable), _) if self.habits.may_lose_path => {
+            (Err(IoError::Unreachable), _)
+                if self.habits.may_lose_path
+                    || self.habits.may_doubt_compare
+                        && matches!(operation, Operation::CompareAndWrite { .. }) =>
+            {
                 change.into_iter().for_each(|change| model.fail(change));
             }
             (Err(error), _) => {

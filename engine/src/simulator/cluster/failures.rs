@@ -94,6 +94,7 @@ fn the_hosts_of_surviving_nodes_see_no_error_in_a_takeover_even_in_mid_move() {
         cluster.world().paths = vec![(victim + 1) % 3, (victim + 2) % 3];
         cluster.hosts().habits.depth = 12;
         cluster.run_requests(100);
+        cluster.hosts().habits.may_doubt_compare = true;
         cluster
             .lead(|control| control.move_lun("plain", &MoveSpec { to: "v1".into(), ..MoveSpec::default() }))
             .unwrap();
