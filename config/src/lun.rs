@@ -16,7 +16,7 @@ pub const SECTOR_DEFAULT_BYTES: u32 = 512;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lun {
     pub name: String,
-    /// If absent, the lowest free one.
+    /// If absent, the lowest that no LUN has had.
     pub id: Option<u32>,
     /// A whole number of sectors, though not always of 4 KiB blocks.
     pub size_bytes: u64,
@@ -34,7 +34,7 @@ pub struct Lun {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Placement {
-    /// The volume with the most room and the least load.
+    /// Of the best protected volumes, that with the most room and the least load.
     #[default]
     Automatic,
     Volume(String),
@@ -81,7 +81,7 @@ pub(crate) fn read_luns(
         "max_bandwidth",
     ];
     let mut names = Unique::new("LUN name", "rename one of the two");
-    let mut ids = Unique::new("LUN id", "choose another, or leave it out to get the lowest free one");
+    let mut ids = Unique::new("LUN id", "choose another, or leave it out to get a free one");
     let read = |entry| {
         let fields = Value::fields(entry, KEYS)?;
         let sector_bytes = fields.optional("sector_size", parse_sector_size)?.unwrap_or(SECTOR_DEFAULT_BYTES);

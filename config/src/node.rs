@@ -130,6 +130,8 @@ impl Config {
             let names: Vec<_> = aggregates.iter().map(|aggregate| &*aggregate.name).collect();
             cluster.read_rules(value, &node, &names)?;
         }
+        let rebalance = fields.get("rebalance").map(|value| Rebalance::read(value, volumes));
+        let rebalance = rebalance.transpose()?.unwrap_or_default();
         let polls = [("adaptive", Poll::Adaptive), ("always", Poll::Always)];
         Ok(Self {
             node,
@@ -148,7 +150,7 @@ impl Config {
             cluster,
             scrub: fields.get("scrub").map(Scrub::read).transpose()?.unwrap_or_default(),
             space: fields.get("space").map(Space::read).transpose()?.unwrap_or_default(),
-            rebalance: fields.get("rebalance").map(Rebalance::read).transpose()?.unwrap_or_default(),
+            rebalance,
         })
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Fault;
+use crate::names::parse_reference;
 use crate::units::{
     KIB, MIB, parse_bool, parse_count, parse_duration_within, parse_percent, parse_rate_from,
 };
@@ -30,6 +31,7 @@ const KEYS: &[&str] = &[
     "return_home",
     "filter_buckets",
     "early_swap",
+    "volumes",
 ];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,6 +69,8 @@ pub struct Rebalance {
     pub filter_buckets: u64,
     /// The share of buckets in use at which a window ends early.
     pub early_swap_percent: u64,
+    /// If not empty, data moves by itself only among these volumes.
+    pub volumes: Vec<String>,
 }
 
 impl Default for Rebalance {
@@ -89,12 +93,13 @@ impl Default for Rebalance {
             return_home: false,
             filter_buckets: 100_000,
             early_swap_percent: 20,
+            volumes: Vec::new(),
         }
     }
 }
 
 impl Rebalance {
-    pub(crate) fn read(value: Value) -> Result<Self, Fault> {
+    pub(crate) fn read(value: Value, known_volumes: Option<&[&str]>) -> Result<Self, Fault> {
         let (fields, default) = (value.fields(KEYS)?, Self::default());
         let flag = |key, default| Ok::<_, Fault>(fields.optional(key, parse_bool)?.unwrap_or(default));
         let count = |key, range, default| {
@@ -108,6 +113,9 @@ impl Rebalance {
                 fields.optional(key, |text| parse_duration_within(text, range))?.unwrap_or(default),
             )
         };
+        let volumes =
+            fields.get("volumes").map(|list| list.some_items("volume")).transpose()?.unwrap_or_default();
+        let volume = |item: Value| item.parse(|text| parse_reference(text, "volume", known_volumes));
         Ok(Self {
             enabled: flag("enabled", default.enabled)?,
             window: time("window", "100ms"..="24h", default.window)?,
@@ -128,6 +136,7 @@ impl Rebalance {
             return_home: flag("return_home", default.return_home)?,
             filter_buckets: count("filter_buckets", 1000..=10_000_000, default.filter_buckets)?,
             early_swap_percent: percent("early_swap", 1..=100, default.early_swap_percent)?,
+            volumes: volumes.into_iter().map(volume).collect::<Result<_, _>>()?,
         })
     }
 }
@@ -149,7 +158,7 @@ mod tests {
         let mut seen = vec![Rebalance::default()];
         for key in KEYS {
             let set = |value| read(&format!("{key}: {value}")).ok().filter(|new| !seen.contains(new));
-            let new = ["7%", "7", "7s", "7000", "7MiB/s", "on", "off"].into_iter().find_map(set);
+            let new = ["7%", "7", "7s", "7000", "7MiB/s", "on", "off", "v0"].into_iter().find_map(set);
             seen.push(new.unwrap_or_else(|| panic!("{key} changes nothing")));
         }
     }

@@ -50,6 +50,26 @@ impl Error {
         })
     }
 
+    /// For a change that may have been made all the same.
+    pub(crate) fn in_doubt(self) -> Self {
+        self.with_remark(
+            "it is not known whether the change was made, so see `spillway status` before you repeat it",
+        )
+    }
+
+    /// An error of the same kind, as the API tells them apart, with more text.
+    pub(crate) fn with_remark(self, remark: &str) -> Self {
+        let text = format!("{self}; {remark}");
+        match self {
+            Self::Deposed => self,
+            Self::NotFound(_) => Self::NotFound(text),
+            Self::Conflict(_) => Self::Conflict(text),
+            Self::Invalid(_) => Self::Invalid(text),
+            Self::Unavailable(_) => Self::Unavailable(text),
+            _ => Self::Failed(text),
+        }
+    }
+
     pub(crate) fn system(action: &'static str) -> impl Fn(io::Error) -> Self {
         move |cause| Self::System { action, cause }
     }

@@ -58,6 +58,13 @@ impl Events {
         }
     }
 
+    /// Unless the same is still in the list.
+    pub fn record_once(&mut self, kind: EventKind, message: String) {
+        if self.0.iter().all(|event| event.message != message) {
+            self.record(kind, message);
+        }
+    }
+
     /// For one that is in its own node's log.
     pub fn keep(&mut self, kind: EventKind, message: String) {
         let sequence = self.0.back().map_or(1, |last| last.sequence + 1);

@@ -14,8 +14,9 @@ use uuid::Uuid;
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::aggregate::{Drive, Label, SLAB_BYTES};
+use crate::catalog::{Stamp, Summary};
 use crate::job::VolumeId;
-use crate::layout::{Description, Layout, Snapshot};
+use crate::layout::{Description, Layout, Release, Snapshot};
 use crate::store::format::{BlockAddress, Node, RecordHeader, Root};
 use crate::store::{
     self, Allowance, BLOCK, Fault, Geometry, HEAD_BYTES, InodeId, Kind, Legs, Lineage, Place, Pointer,
@@ -39,10 +40,10 @@ static SOUND: LazyLock<Image> = LazyLock::new(|| {
     let built = run(&drive, async |volume| {
         volume.recover().await.map_err(|_| Fault::Corrupt)?;
         volume.begin().await?;
-        volume.assign(vec![assignment(1, None)]).await?;
+        volume.assign(&summary(), vec![assignment(1, None)]).await?;
         write(&volume, [0, 1, 300, 70_000]).await?;
         let snapshot = Snapshot { name: "s".into(), time_unix_ms: 0 };
-        volume.fork(LunKey(1), Lineage::Snapshot, assignment(2, Some(snapshot))).await?;
+        volume.fork(&summary(), LunKey(1), Lineage::Snapshot, assignment(2, Some(snapshot))).await?;
         write(&volume, [1, 500]).await?;
         volume.store.checkpoint().await?;
         write(&volume, [2, 300]).await?;
@@ -82,8 +83,10 @@ pub fn metadata(input: &[u8]) -> bool {
             write(&volume, [0, 300, 9000]).await?;
             volume.store.count_unshared(InodeId(1), 0..1 << 20).await?;
             volume.scrub().await?;
-            let gone = |key| Assignment { holdings: Vec::new(), ..assignment(key, None) };
-            volume.assign(vec![gone(2), gone(1)]).await?;
+            let releases = vec![Release::whole(Uuid::nil(), VolumeId(1), u64::MAX)];
+            let gone =
+                |key| Assignment { releases: releases.clone(), ..Assignment::new(LunKey(key), Vec::new()) };
+            volume.assign(&summary(), vec![gone(2), gone(1)]).await?;
             volume.settle().await
         }
         .await;
@@ -199,10 +202,24 @@ fn assignment(key: u64, snapshot: Option<Snapshot>) -> Assignment {
         homes: vec![VolumeId(1)],
         pinned: false,
         limits: Default::default(),
+        protection: None,
+        allowed_volumes: Vec::new(),
+        modes: Default::default(),
         moved: 0,
         epoch: key,
     });
-    Assignment { lun: LunKey(key), holdings: layout.holdings(VolumeId(1)), room_blocks: 0 }
+    Assignment { is_blank: true, ..Assignment::new(LunKey(key), layout.holdings(VolumeId(1))) }
+}
+
+fn summary() -> Summary {
+    let stamp = Stamp { revision: 1, timeline: 1 };
+    Summary {
+        stamp,
+        next_lun: LunKey(3),
+        last_volume: VolumeId(1),
+        last_id: 1,
+        write_through_hosts: Default::default(),
+    }
 }
 
 async fn write(volume: &Volume, blocks: impl IntoIterator<Item = u64>) -> Result<(), Fault> {

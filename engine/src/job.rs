@@ -149,6 +149,7 @@ pub enum Answer {
         mapped: bool,
         end: u64,
     },
+
     /// Of the wanted blocks before `end`, these hold data and these are damaged. The rest are zeros.
     Fetched {
         data: Mask,
@@ -167,6 +168,8 @@ pub enum Answer {
     Away {
         in_doubt: bool,
     },
+    /// A survey has found the range lost up to this address.
+    Lost(u64),
 }
 
 impl Answer {
@@ -184,7 +187,7 @@ impl Fault {
     /// The fault as a host hears of it, for a request at `offset`.
     pub(crate) fn at(self, offset: u64) -> IoError {
         match self {
-            Self::Device => IoError::Device,
+            Self::Device | Self::Unproven => IoError::Device,
             Self::Corrupt => IoError::Corrupt { offset },
             Self::NoSpace => IoError::NoSpace,
         }

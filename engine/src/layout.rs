@@ -6,10 +6,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use spillway_config::Limits;
+use uuid::Uuid;
 
 use crate::job::{Share, VolumeId};
 use crate::stripe::{Lane, Rules};
-use crate::{ATOMIC_BOUNDARY_BYTES, Lun};
+use crate::{ATOMIC_BOUNDARY_BYTES, LUN_MAX_BYTES, Lun, LunKey, Protection, SavedModes, ranges};
 
 /// A range of one lane, held by one volume. Its ends are multiples of [`ATOMIC_BOUNDARY_BYTES`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +45,14 @@ pub struct Description {
     pub pinned: bool,
     #[serde(default)]
     pub limits: Limits,
+    /// What all of its data is meant to survive. If absent, what it survives on its `homes`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protection: Option<Protection>,
+    /// If not empty, its data moves to no other volume.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub allowed_volumes: Vec<VolumeId>,
+    #[serde(default, skip_serializing_if = "SavedModes::is_default")]
+    pub modes: SavedModes,
     /// The catalog revision of the last cutover. A flush by an older route may miss a volume.
     pub moved: u64,
     /// The catalog revision of the last change.
@@ -67,6 +76,12 @@ pub enum Role {
     Backing(VolumeId),
 }
 
+impl Role {
+    pub fn is_backing(self) -> bool {
+        matches!(self, Self::Backing(_))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
     pub range: Range<u64>,
@@ -79,10 +94,42 @@ pub struct Claim {
 pub struct Holding {
     pub description: Description,
     pub lane: Lane,
-    /// Sorted. Whatever the inode holds outside them is garbage.
+    /// Sorted. Whatever the inode holds outside these and `proposed` is garbage.
     pub claims: Vec<Claim>,
+    /// Ranges taken for a change that is not known to be committed. They are not served, and no command has
+    /// reported them as made, so they can be freed with no [`Release`].
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub proposed: Vec<Claim>,
+    /// It is a copy of what the volume held under this key, made because the catalog disagreed with that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub set_aside_from: Option<LunKey>,
     /// For a striped LUN, the volumes that take its writes now. The first is their master.
     pub members: Vec<VolumeId>,
+}
+
+/// The catalog's record that a volume's data of a LUN was deleted, or is whole on another volume.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Release {
+    /// The LUN's.
+    pub uuid: Uuid,
+    pub volume: VolumeId,
+    /// If absent, every lane.
+    pub lane: Option<Lane>,
+    pub range: Range<u64>,
+    /// It says nothing of a claim from this revision on.
+    pub revision: u64,
+}
+
+impl Release {
+    pub fn whole(uuid: Uuid, volume: VolumeId, revision: u64) -> Self {
+        Self { uuid, volume, lane: None, range: 0..LUN_MAX_BYTES, revision }
+    }
+}
+
+impl Description {
+    pub fn allows(&self, volume: VolumeId) -> bool {
+        self.allowed_volumes.is_empty() || self.allowed_volumes.contains(&volume)
+    }
 }
 
 impl fmt::Display for Description {
@@ -102,15 +149,50 @@ impl Holding {
         claim.range.contains(&offset).then_some(claim)
     }
 
+    pub fn all_claims(&self) -> impl Iterator<Item = &Claim> {
+        self.claims.iter().chain(&self.proposed)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.claims.is_empty() && self.proposed.is_empty()
+    }
+
+    /// The same inode, with no claim.
+    pub fn emptied(&self) -> Self {
+        Self { claims: Vec::new(), proposed: Vec::new(), members: Vec::new(), ..self.clone() }
+    }
+
+    /// Whether its inode was made never to change, as a snapshot's is.
+    pub fn is_frozen(&self) -> bool {
+        self.description.snapshot.is_some() || self.set_aside_from.is_some()
+    }
+
+    /// The pieces of `range` that are neither claimed nor proposed.
+    pub fn unheld(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        ranges::subtract(range, self.all_claims().map(|claim| claim.range.clone()))
+    }
+
+    /// The pieces of `claim` that are not in `kept`, and that none of `releases` lets the volume free.
+    pub fn unreleased(
+        &self,
+        claim: &Claim,
+        kept: impl Iterator<Item = Range<u64>>,
+        releases: &[Release],
+    ) -> Vec<Range<u64>> {
+        let applies = |release: &&Release| {
+            release.uuid == self.description.lun.uuid
+                && release.lane.is_none_or(|lane| lane == self.lane)
+                && claim.epoch < release.revision
+        };
+        ranges::subtract(
+            claim.range.clone(),
+            kept.chain(releases.iter().filter(applies).map(|release| release.range.clone())),
+        )
+    }
+
     /// The pieces of `range` that no claim covers.
     pub fn unclaimed(&self, range: Range<u64>) -> Vec<Range<u64>> {
-        let starts = std::iter::once(0).chain(self.claims.iter().map(|claim| claim.range.end));
-        let ends = self.claims.iter().map(|claim| claim.range.start).chain([u64::MAX]);
-        starts
-            .zip(ends)
-            .map(|(start, end)| start.max(range.start)..end.min(range.end))
-            .filter(|gap| !gap.is_empty())
-            .collect()
+        ranges::subtract(range, self.claims.iter().map(|claim| claim.range.clone()))
     }
 }
 
@@ -238,6 +320,8 @@ impl Layout {
             description: self.description.clone(),
             lane: parts[0].lane,
             claims: parts.iter().filter_map(claim).collect(),
+            proposed: Vec::new(),
+            set_aside_from: None,
             members: members.clone(),
         };
         self.parts

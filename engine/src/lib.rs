@@ -17,7 +17,10 @@ mod histogram;
 mod job;
 mod layout;
 mod lun;
+mod modes;
 mod offline;
+mod protection;
+mod ranges;
 mod reactor;
 mod request;
 #[cfg(test)]
@@ -32,17 +35,20 @@ mod volume;
 pub use catalog::Notes;
 pub use chart::{Chart, NODES_MAX, NodeId, Peer, Site};
 pub use cluster::{Fellows, Listener};
-pub use control::{LunUpdate, MoveSpec, RelocationSpec, explain};
-pub use engine::{Engine, FrontendFactory};
+pub use control::{Adoption, LunUpdate, MoveOutcome, MoveSpec, RelocationSpec, explain};
+pub use engine::{Engine, FrontendFactory, HostSettings};
 pub use error::Error;
 pub use events::{Event, EventKind};
 pub use frontend::{Frontend, Port};
 pub use job::VolumeId;
 pub use layout::{Description, Layout, Part};
 pub use lun::{Lun, LunId, LunKey, Table};
+pub use modes::{HostSet, HostSetting, SavedModes};
 pub use offline::{
-    CheckProgress, CheckReport, ImportReport, RecoverReport, VolumeCheck, check, import, recover,
+    CheckProgress, CheckReport, ImportOptions, ImportReport, RecoverReport, VolumeCheck, check, import,
+    import_with, recover, truncate_log,
 };
+pub use protection::Protection;
 pub use request::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, LUN_MAX_BYTES, TRANSFER_MAX_BYTES};
 pub use request::{Completion, IoError, Operation, Outcome, Request};
 pub use spillway_config::Hosts;

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use spillway_config::Hosts;
 use uuid::Uuid;
 
-use crate::{Chart, Layout, NodeId};
+use crate::{Chart, HostSet, Layout, NodeId, SavedModes};
 
-/// The iSCSI LUN and NVMe namespace ID, from 1. Free for reuse once the LUN is deleted.
+/// The iSCSI LUN and NVMe namespace ID, from 1. A deleted LUN's is given out again only once no other is left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LunId(pub u32);
 
@@ -48,6 +48,8 @@ pub struct Table {
     pub chart: Arc<Chart>,
     /// Where each LUN's data lives. `chart` gives the node of each volume.
     pub layouts: BTreeMap<LunKey, Arc<Layout>>,
+    /// The NVMe hosts that have turned the write cache off.
+    pub write_through_hosts: HostSet,
     /// The one thing that changes without a new epoch.
     pub(crate) used_bytes: BTreeMap<LunKey, Arc<AtomicU64>>,
 }
@@ -70,6 +72,11 @@ impl Table {
     /// The data that a LUN held at its volumes' last consistency points.
     pub fn used_bytes(&self, lun: LunKey) -> u64 {
         self.used_bytes.get(&lun).map_or(0, |gauge| gauge.load(Relaxed))
+    }
+
+    /// What SCSI hosts have set for a LUN.
+    pub fn saved_modes(&self, lun: LunKey) -> Option<&SavedModes> {
+        self.layouts.get(&lun).map(|layout| &layout.description.modes)
     }
 
     pub fn get(&self, id: LunId) -> Option<&Arc<Lun>> {

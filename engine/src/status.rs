@@ -8,6 +8,7 @@ use spillway_config::{Algorithm, Hosts, Limits};
 use uuid::Uuid;
 
 pub use crate::histogram::Histogram;
+pub use crate::protection::Protection;
 pub use crate::store::Traffic;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -26,6 +27,31 @@ pub struct Status {
     pub moves: Moves,
     /// This node's own.
     pub requests: Requests,
+    /// Why nothing can be changed, if the catalog has gone back. The LUNs are then those that this node serves.
+    #[serde(default)]
+    pub catalog_problem: Option<String>,
+    /// What volumes hold and the catalog does not know.
+    #[serde(default)]
+    pub orphans: Vec<OrphanStatus>,
+}
+
+/// It is kept, and not served, until it is adopted or deleted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct OrphanStatus {
+    /// What commands know it by.
+    pub number: u64,
+    /// The name, ID and UUID that its LUN had.
+    pub lun: String,
+    pub id: u32,
+    pub uuid: Uuid,
+    /// Its name, if it was a snapshot.
+    pub snapshot: Option<String>,
+    /// It is an earlier state of some of a LUN that is in the catalog.
+    pub is_outdated_copy: bool,
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub volumes: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -164,6 +190,9 @@ pub struct VolumeStatus {
     pub low_in_space_required: bool,
     pub device: Traffic,
     pub last_error: Option<String>,
+    /// What its data survives while all of its devices work. Absent if that is not known.
+    #[serde(default)]
+    pub protection: Option<Protection>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -197,6 +226,21 @@ pub struct LunStatus {
     pub parts: Vec<PartStatus>,
     /// Their names, the oldest first.
     pub snapshots: Vec<String>,
+    /// What all of its data survives while all devices work. Absent if that is not known.
+    #[serde(default)]
+    pub protection: Option<Protection>,
+    /// If not empty, its data moves to no other volume.
+    #[serde(default)]
+    pub allowed_volumes: Vec<String>,
+    /// A SCSI host has turned its write cache off.
+    #[serde(default)]
+    pub write_through: bool,
+    /// A SCSI host has set software write protection.
+    #[serde(default)]
+    pub write_protect: bool,
+    /// Where its data is not where it should be, with the remedy.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// What hosts have asked of a LUN since the node started.

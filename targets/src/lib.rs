@@ -13,6 +13,7 @@ pub mod nvme_tcp;
 mod placement;
 pub mod reservation;
 pub mod scsi;
+mod settings;
 
 use lock::lock;
 pub use lock::locks_taken;

@@ -26,10 +26,14 @@ tests:
       - { series: 'spillway_volume_queue_latency_seconds_bucket{volume="good", le="+Inf"}', values: 0+100x30 }
       - { series: 'spillway_moves_stalled{instance="bad"}', values: 1x30 }
       - { series: 'spillway_moves_stalled{instance="good"}', values: 0x30 }
+      - { series: 'spillway_catalog_suspended{instance="bad"}', values: 1x30 }
+      - { series: 'spillway_catalog_suspended{instance="good"}', values: 0x30 }
+      - { series: 'spillway_orphans{instance="bad"}', values: 1x30 }
+      - { series: 'spillway_orphans{instance="good"}', values: 0x30 }
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 25m
-        exp_samples: [{ labels: "{}", value: 10 }]
+        exp_samples: [{ labels: "{}", value: 12 }]
       - expr: ALERTS{volume="good"} or ALERTS{aggregate="good"} or ALERTS{instance="good"}
         eval_time: 25m
         exp_samples: []

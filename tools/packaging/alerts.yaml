@@ -59,3 +59,14 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "A move on {{ $labels.instance }} makes no progress; `spillway status` shows why." }
+
+      - alert: SpillwayCatalogSuspended
+        expr: spillway_catalog_suspended == 1
+        labels: { severity: critical }
+        annotations: { summary: "The catalog has gone back; `spillway status` on {{ $labels.instance }} gives the remedy." }
+
+      - alert: SpillwayOrphans
+        expr: spillway_orphans > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Volumes hold data that the catalog does not know; see `spillway orphan list`." }

@@ -3,7 +3,7 @@
 use clap::Subcommand;
 use spillway_config::parse_name;
 use spillway_engine::status::{Check, Relocation};
-use spillway_engine::{RelocationSpec, Status};
+use spillway_engine::{ImportOptions, RelocationSpec, Status};
 use spillway_targets::api::Client;
 use spillway_targets::monitor::node_rows;
 use spillway_targets::node::StateLock;
@@ -30,8 +30,15 @@ pub enum NodeCommand {
 
 #[derive(Subcommand)]
 pub enum ClusterCommand {
-    /// Make a stopped node's own catalog that of the new cluster which its configuration names
-    Import,
+    /// Make a stopped node's own catalog that of a new cluster, or after `recover`, add what its devices hold
+    Import {
+        /// After `recover`: replace the catalog in etcd even if it is not older than the devices
+        #[arg(long)]
+        force: bool,
+        /// After `recover`, on the last node: what no node has imported is gone, and is to be a medium error
+        #[arg(long)]
+        accept_loss: bool,
+    },
 }
 
 impl NodeCommand {
@@ -54,15 +61,25 @@ impl ClusterCommand {
     pub fn run(self, location: &Location, output: Output) -> Outcome {
         let config = location.last_served()?;
         let _stopped = StateLock::existing(&config.state_dir)?;
-        output.print(&spillway_engine::import(&config)?, |report| {
-            format!(
-                "cluster {} now has this node's catalog: {} aggregates, {} LUNs and {} snapshots. Start this node first",
-                report.cluster,
-                report.aggregates.len(),
-                report.luns.len(),
-                report.snapshots
-            )
-        })
+        let Self::Import { force, accept_loss } = self;
+        output.print(&spillway_engine::import_with(&config, ImportOptions { force, accept_loss })?, |report| {
+let whose = if report.is_rebuilt { "a rebuilt" } else { "this node's" };
+let (aggregates, luns) = (report.aggregates.len(), report.luns.len());
+let mut lines = vec![format!(
+"cluster {} now has {whose} catalog: {aggregates} aggregates, {luns} LUNs and {} snapshots",
+report.cluster, report.snapshots
+)];
+lines.extend(report.warnings.iter().map(|warning| format!("warning: {warning}")));
+lines.push(match &report.problem {
+Some(problem) => problem.clone(),
+None if report.is_rebuilt => format!(
+"it has {}; do the same on each node with other aggregates, and then start them all",
+report.aggregates.join(", ")
+),
+None => "start this node first".into(),
+});
+lines.join("\n")
+})
     }
 }
 

@@ -2,13 +2,13 @@
 
 use clap::{ArgGroup, Args, Subcommand};
 use spillway_config::{
-    Hosts, format_size, parse_bandwidth_limit, parse_bool, parse_hosts, parse_iops_limit, parse_lun_id,
-    parse_name, parse_sector_size, parse_size,
+    Hosts, Invalid, format_size, parse_bandwidth_limit, parse_bool, parse_hosts, parse_iops_limit,
+    parse_lun_id, parse_name, parse_sector_size, parse_size,
 };
 use spillway_engine::LunUpdate;
 use spillway_engine::status::{LunStatus, PartStatus};
-use spillway_targets::api::Client;
-use spillway_targets::api::messages::{Deleted, NewLun};
+use spillway_targets::api::messages::{LunDeleted, NewLun};
+use spillway_targets::api::{Client, name_hosts};
 
 use crate::Outcome;
 use crate::moving::Move;
@@ -67,10 +67,10 @@ pub struct Create {
     /// What hosts see, like 10GiB; only what they write takes space
     #[arg(long, value_parser = parse_size)]
     size: u64,
-    /// The iSCSI LUN and NVMe namespace ID [default: the lowest free one]
+    /// The iSCSI LUN and NVMe namespace ID [default: the lowest that no LUN has had]
     #[arg(long, value_name = "N", value_parser = parse_lun_id)]
     id: Option<u32>,
-    /// Where to put it [default: the volume with the most room and the least load]
+    /// Where to put it [default: of the best protected volumes, that with the most room and the least load]
     #[arg(long, value_parser = parse_name)]
     volume: Option<String>,
     /// Stripe it across this set's volumes
@@ -118,8 +118,23 @@ pub struct Set {
     #[arg(long, alias = "pin", group = "change", value_name = "BOOL", value_parser = parse_bool)]
     #[arg(num_args = 0..=1, default_missing_value = "true")]
     pinned: Option<bool>,
+    /// The only volumes that its data may move to, between commas, or any
+    #[arg(long, group = "change", value_name = "VOLUMES", value_parser = parse_volumes)]
+    allowed_volumes: Option<VolumeList>,
+    /// Turn the write cache on and software write protection off, whatever SCSI hosts have set
+    #[arg(long, group = "change")]
+    reset_modes: bool,
     #[command(flatten)]
     limits: LimitOptions,
+}
+
+/// Empty for any.
+#[derive(Clone)]
+struct VolumeList(Vec<String>);
+
+fn parse_volumes(text: &str) -> Result<VolumeList, Invalid> {
+    let names = text.split(',').filter(|_| !text.trim().eq_ignore_ascii_case("any"));
+    names.map(|name| parse_name(name.trim())).collect::<Result<_, _>>().map(VolumeList)
 }
 
 impl Command {
@@ -146,11 +161,10 @@ impl Command {
                 lun,
                 hosts,
                 read_only,
-                pinned,
-                limits: LimitOptions { max_iops, max_bandwidth },
+                pinned, allowed_volumes, reset_modes, limits: LimitOptions { max_iops, max_bandwidth },
             }) => {
                 let update =
-                    LunUpdate { hosts, read_only, pinned, max_iops, max_bandwidth, size_bytes: None };
+                    LunUpdate { hosts, read_only, pinned, max_iops, max_bandwidth, size_bytes: None, allowed_volumes: allowed_volumes.map(|list| list.0), reset_modes: reset_modes.then_some(true) };
                 output.print(&client.patch(&lun.path(), &update)?, describe)
             }
             Self::Move(moving) => moving.run(client, output),
@@ -162,14 +176,19 @@ impl Command {
                     [only] => format!(" and its snapshot {only:?}"),
                     all => format!(" and its {} snapshots", all.len()),
                 };
-                Err(format!(
-                    "deleting LUN {name:?} destroys its {} of data{snapshots}; add --yes to do it",
+                let hosts: Vec<String> = client.get(&format!("{}/hosts", lun.path()))?;
+let hosts = if hosts.is_empty() { String::new() } else { format!(", and these hosts are connected to it: {}", name_hosts(&hosts)) };
+Err(format!(
+                    "deleting LUN {name:?} destroys its {} of data{snapshots}{hosts}; add --yes to do it",
                     format_size(used_bytes)
                 )
                 .into())
             }
             Self::Delete { lun, yes: true } => output
-                .print(&client.delete(&lun.path())?, |Deleted { deleted }| format!("deleted LUN {deleted}")),
+                .print(&client.delete(&lun.path())?, |LunDeleted { deleted, hosts, .. }| match &hosts[..] {
+[] => format!("deleted LUN {deleted}"),
+hosts => format!("deleted LUN {deleted}; these hosts were connected to it, so remove its disk there: {}", name_hosts(hosts)),
+}),
         }
     }
 }
@@ -213,8 +232,10 @@ pub fn volumes(lun: &LunStatus) -> String {
 
 fn access(lun: &LunStatus) -> String {
     format!(
-        "{}{}",
+        "{}{}{}{}",
         if lun.read_only { "read-only" } else { "read-write" },
+        if lun.write_protect { ", write-protected by a host" } else { "" },
+        if lun.write_through { ", write cache off" } else { "" },
         if lun.pinned { ", pinned" } else { "" }
     )
 }
@@ -228,7 +249,14 @@ pub fn lun_table(luns: &[LunStatus]) -> String {
         let (id, snapshots) = (lun.id.to_string(), lun.snapshots.len().to_string());
         [lun.name.clone(), id, size, used, snapshots, volumes(lun), access(lun), lun.hosts.to_string()]
     };
-    table(["LUN", "ID", "SIZE", "USED", "SNAPSHOTS", "VOLUMES", "MODE", "HOSTS"], luns.iter().map(row))
+    let listed =
+        table(["LUN", "ID", "SIZE", "USED", "SNAPSHOTS", "VOLUMES", "MODE", "HOSTS"], luns.iter().map(row));
+    listed + &luns.iter().map(warnings).collect::<String>()
+}
+
+/// Each on a new line.
+fn warnings(lun: &LunStatus) -> String {
+    lun.warnings.iter().map(|warning| format!("\nwarning: {warning}")).collect()
 }
 
 fn describe(lun: &LunStatus) -> String {
@@ -249,6 +277,10 @@ fn describe(lun: &LunStatus) -> String {
         ("hosts", lun.hosts.to_string()),
         ("limits", lun.limits.to_string()),
     ];
+    facts.extend(lun.protection.map(|protection| ("survives", protection.to_string())));
+    facts.extend(
+        (!lun.allowed_volumes.is_empty()).then(|| ("allowed volumes", lun.allowed_volumes.join(", "))),
+    );
     facts.extend((!lun.snapshots.is_empty()).then(|| ("snapshots", lun.snapshots.join(", "))));
     facts.extend(lun.stripe_set.iter().map(|set| {
         let width = format_size(set.width_bytes);
@@ -261,5 +293,9 @@ fn describe(lun: &LunStatus) -> String {
         [format_size(part.offset), format_size(part.length), format!("{}{lane}{source}", part.volume)]
     };
     let facts = table(["name", &lun.name], facts.into_iter().map(|(key, value)| [key.into(), value]));
-    format!("{facts}\n\n{}", table(["OFFSET", "LENGTH", "VOLUME"], lun.parts.iter().map(part)))
+    format!(
+        "{facts}\n\n{}{}",
+        table(["OFFSET", "LENGTH", "VOLUME"], lun.parts.iter().map(part)),
+        warnings(lun)
+    )
 }

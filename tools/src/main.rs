@@ -11,6 +11,7 @@ mod log;
 mod lun;
 mod moving;
 mod offline;
+mod orphan;
 mod output;
 mod rebalance;
 mod reference;
@@ -77,13 +78,16 @@ enum Command {
     /// Take, list, restore and delete snapshots of LUNs
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// List, adopt and delete data that the catalog does not know
+    #[command(subcommand)]
+    Orphan(orphan::Command),
     /// Scrub aggregates, replace the devices of mirrors, and hand aggregates to other nodes
     #[command(subcommand)]
     Aggregate(aggregate::Command),
     /// Empty a node of a cluster for an upgrade, and bring it back
     #[command(subcommand)]
     Node(cluster::NodeCommand),
-    /// Make a cluster of a node that has run on its own
+    /// Make a cluster of a node that has run on its own, or rebuild a cluster's catalog
     #[command(subcommand)]
     Cluster(cluster::ClusterCommand),
     /// See why hot data moves or stays, and pause or resume that
@@ -92,7 +96,7 @@ enum Command {
     /// Create and extend sets of volumes to stripe LUNs across
     #[command(subcommand)]
     StripeSet(storage::StripeSetCommand),
-    /// Enlarge volumes
+    /// Enlarge volumes, and open one whose log is damaged
     #[command(subcommand)]
     Volume(storage::VolumeCommand),
     /// Show NVMe controllers, and hand them to VFIO and back
@@ -103,7 +107,7 @@ enum Command {
     Host(host::Command),
     /// Verify every tree, checksum and space map of a stopped node
     Check,
-    /// Rebuild a stopped node's lost catalog from its devices
+    /// Rebuild a stopped node's lost or old catalog from its devices
     Recover,
     /// Check a configuration file, or reload it
     #[command(subcommand)]
@@ -145,12 +149,13 @@ fn run(command: Command, location: &Location, output: Output) -> Outcome {
         Command::Events => status::events(&location.client()?, output),
         Command::Lun(command) => command.run(&location.client()?, output),
         Command::Snapshot(command) => command.run(&location.client()?, output),
+        Command::Orphan(command) => command.run(&location.client()?, output),
         Command::Aggregate(command) => command.run(&location.client()?, output),
         Command::Node(command) => command.run(&location.client()?, output),
         Command::Cluster(command) => command.run(location, output),
         Command::Rebalance(command) => command.run(&location.client()?, output),
         Command::StripeSet(command) => command.run(&location.client()?, output),
-        Command::Volume(command) => command.run(&location.client()?, output),
+        Command::Volume(command) => command.run(location, output),
         Command::Device(command) => command.run(output),
         Command::Host(command) => command.run(output),
         Command::Check => offline::check(location, output),

@@ -13,7 +13,7 @@ use spillway_targets::api::messages::MovesBegun;
 
 use crate::Outcome;
 use crate::lun::Named;
-use crate::output::{Output, table};
+use crate::output::{Output, print_line, table};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// After this long the command gives up waiting, though the node goes on trying.
@@ -45,6 +45,9 @@ impl Move {
         let Self { lun, to, from, offset, length, no_wait } = self;
         let begun: MovesBegun = client
             .post(&format!("{}/move", lun.path()), &MoveSpec { to: to.clone(), from, offset, length })?;
+        if let Some(warning) = begun.warning.as_ref().filter(|_| !output.json) {
+            print_line(&format!("warning: {warning}"))?;
+        }
         if !no_wait {
             follow(client, &begun.moves, output)?;
             // Deleting the LUN also ends its moves.

@@ -1,4 +1,4 @@
-//! The commands that need no running node: `check` and `recover`.
+//! The commands that need no running node: `check`, `recover` and `volume truncate-log`.
 
 use spillway_config::format_size;
 use spillway_engine::{BLOCK_BYTES, CheckProgress, CheckReport, VolumeCheck};
@@ -53,6 +53,24 @@ pub fn recover(location: &Location, output: Output) -> Outcome {
             (report.moves > 0).then(|| format!("moves that go on at the next start: {}", report.moves)),
         );
         lines.extend(report.warnings.iter().map(|warning| format!("warning: {warning}")));
+        lines.extend(
+            config.cluster.is_some().then(|| "next, run `spillway cluster import` on this node".into()),
+        );
         lines.join("\n")
+    })
+}
+
+pub fn truncate_log(location: &Location, output: Output, volume: &str, yes: bool) -> Outcome {
+    if !yes {
+        return Err(format!(
+"truncating the log takes volume {volume:?} back by up to ten seconds: what hosts wrote since, flushed or \
+             not, then reads as it was before; add --yes to do it"
+).into());
+    }
+    let config = location.last_served()?;
+    let _stopped = StateLock::existing(&config.state_dir)?;
+    spillway_engine::truncate_log(&config, volume)?;
+    output.print(&serde_json::json!({ "truncated": volume }), |_| {
+        format!("volume {volume} opens again, without its last writes; check the file systems on its LUNs")
     })
 }

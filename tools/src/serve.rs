@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -12,6 +13,8 @@ use crate::locate::Location;
 use crate::output::{Output, print_line, shell_command};
 use crate::{Outcome, connect, systemd};
 
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+
 pub fn run(location: &Location, output: Output, force: bool) -> Outcome {
     let (config, origin) = location.to_serve()?;
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
@@ -21,12 +24,12 @@ pub fn run(location: &Location, output: Output, force: bool) -> Outcome {
     }
     // Once this is caught, a write beyond `ulimit -f` fails like any other, instead of ending the process.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
-    let node = Node::start(&config, &origin, force)?;
+    let Some(node) = start(&config, &origin, force, &mut signals)? else { return Ok(()) };
     // Hosts are served whether or not anyone hears of it.
     if let Err(error) = announce(&node, &config, &origin, output) {
         tracing::warn!("{error}");
     }
-    systemd::notify(&format!("READY=1\nSTATUS=Serving {}", connect::summary(node.endpoints())));
+    systemd::notify(&format!("READY=1\nSTATUS=Serving {}", served(&node)));
 
     while signals.forever().next() == Some(SIGHUP) {
         if let Err(error) = node.reload() {
@@ -45,9 +48,38 @@ pub fn run(location: &Location, output: Output, force: bool) -> Outcome {
     Ok(node.stop()?)
 }
 
+/// Waits for what comes by itself, such as etcd after a power cut. `None` if the process is told to stop first.
+fn start(config: &Config, origin: &Origin, force: bool, signals: &mut Signals) -> Outcome<Option<Node>> {
+    let mut last_cause = String::new();
+    loop {
+        let cause = match Node::start(config, origin, force) {
+            Err(error) if error.is_transient() && config.cluster.is_some() => error.to_string(),
+            started => return Ok(Some(started?)),
+        };
+        if cause != last_cause {
+            tracing::warn!("waiting to start: {cause}");
+            systemd::notify(&format!("STATUS=Waiting: {}", cause.replace('\n', " ")));
+            last_cause = cause;
+        }
+        thread::sleep(RETRY_INTERVAL);
+        if signals.pending().any(|signal| signal != SIGHUP) {
+            return Ok(None);
+        }
+    }
+}
+
+fn served(node: &Node) -> String {
+    match node.engine().has_routes() {
+        true => connect::summary(node.endpoints()),
+        false => "no hosts until the catalog has been rebuilt; `spillway status` says how".into(),
+    }
+}
+
 fn announce(node: &Node, config: &Config, origin: &Origin, output: Output) -> Outcome {
-    let ready = format!("ready: node {} serves {}", config.node, connect::summary(node.endpoints()));
-    if output.json {
+    let ready = format!("ready: node {} serves {}", config.node, served(node));
+    if !output.json && !node.engine().has_routes() {
+        return print_line(&ready);
+    } else if output.json {
         return print_line(&format!("{ready}\n{}", serde_json::to_string(node.endpoints())?));
     }
     let commands = connect::commands(node.endpoints(), &node.engine().table());

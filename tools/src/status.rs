@@ -10,7 +10,7 @@ use spillway_targets::api::messages::NodeStatus;
 use spillway_targets::monitor::word;
 
 use crate::output::{Output, table};
-use crate::{Outcome, aggregate, cluster, connect, lun, moving, storage};
+use crate::{Outcome, aggregate, cluster, connect, lun, moving, orphan, storage};
 
 pub fn status(client: &Client, output: Output) -> Outcome {
     output.print(&client.get("/v1/status")?, |NodeStatus { engine: status, endpoints, .. }| {
@@ -24,6 +24,16 @@ pub fn status(client: &Client, output: Output) -> Outcome {
             sections.push(storage::stripe_set_table(&status.stripe_sets));
         }
         sections.extend([lun::lun_table(&status.luns), moving::describe(&status.moves)]);
+        if !status.orphans.is_empty() {
+            sections.push(orphan::orphan_table(&status.orphans));
+        }
+        if let Some(problem) = &status.catalog_problem {
+            sections.retain(|section| !section.starts_with("no LUNs"));
+            sections[0] = match status.luns.is_empty() {
+                true => format!("node {} serves no hosts: {problem}", status.node),
+                false => format!("{}, with the LUNs that it last knew: {problem}", sections[0]),
+            };
+        }
         sections.join("\n\n")
     })
 }
@@ -39,10 +49,11 @@ fn volumes(volumes: &[VolumeStatus]) -> String {
             format_size(volume.size_bytes),
             format_size(volume.used_bytes),
             format!("{} us", volume.queue_latency_us),
+            volume.protection.map(|protection| protection.to_string()).unwrap_or_default(),
         ]
     };
     let mut text = table(
-        ["VOLUME", "AGGREGATE", "STATE", "CORE", "SIZE", "USED", "QUEUE LATENCY"],
+        ["VOLUME", "AGGREGATE", "STATE", "CORE", "SIZE", "USED", "QUEUE LATENCY", "SURVIVES"],
         volumes.iter().map(row),
     );
     if volumes.iter().any(|volume| !volume.shares_core_with.is_empty()) {

@@ -6,8 +6,9 @@ use spillway_engine::status::{StripeSetStatus, VolumeStatus};
 use spillway_targets::api::Client;
 use spillway_targets::api::messages::{Growth, MoreVolumes, NewStripeSet};
 
-use crate::Outcome;
+use crate::locate::Location;
 use crate::output::{Output, table};
+use crate::{Outcome, offline};
 
 #[derive(Subcommand)]
 pub enum StripeSetCommand {
@@ -77,12 +78,25 @@ pub enum VolumeCommand {
         #[arg(long, value_parser = parse_size)]
         size: u64,
     },
+    /// On a stopped node: give up the writes behind a damaged record of a volume's log, so that it opens
+    TruncateLog {
+        /// The volume's name
+        #[arg(value_parser = parse_name)]
+        name: String,
+        /// Confirm that the writes are to be lost
+        #[arg(long, short)]
+        yes: bool,
+    },
 }
 
 impl VolumeCommand {
-    pub fn run(self, client: &Client, output: Output) -> Outcome {
-        let Self::Grow { name, size } = self;
-        let grown = client.post(&format!("/v1/volumes/{name}/grow"), &Growth { size_bytes: size })?;
+    pub fn run(self, location: &Location, output: Output) -> Outcome {
+        let (name, size) = match self {
+            Self::Grow { name, size } => (name, size),
+            Self::TruncateLog { name, yes } => return offline::truncate_log(location, output, &name, yes),
+        };
+        let grown =
+            location.client()?.post(&format!("/v1/volumes/{name}/grow"), &Growth { size_bytes: size })?;
         output.print(&grown, |volume: &VolumeStatus| {
             let (raw, usable) = (format_size(volume.raw_bytes), format_size(volume.size_bytes));
             format!("volume {name} now has {raw}, of which LUNs can fill {usable}")

@@ -9,7 +9,7 @@ use crate::job::VolumeId;
 use crate::store::{self, BLOCK, Geometry, Place};
 
 const MAGIC: [u8; 8] = *b"SPILLWAY";
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 /// The room for each of the two copies, which lie one after the other.
 pub const LABEL_BYTES: usize = 256 << 10;
 pub const SLAB_BYTES: u64 = 16 << 20;
@@ -65,6 +65,9 @@ pub struct VolumeLabel {
 pub struct Label {
     #[serde(skip)]
     pub generation: u64,
+    /// It was read in an earlier format, which an earlier release would take for its own.
+    #[serde(skip)]
+    pub is_outdated: bool,
     pub name: String,
     pub uuid: Uuid,
     pub catalog: Uuid,
@@ -113,6 +116,7 @@ impl Label {
                 .filter(|sealed| store::is_sealed(sealed))?;
             let label = Self {
                 generation: header.generation.get(),
+                is_outdated: preamble.version < FORMAT_VERSION,
                 ..serde_json::from_slice(&sealed[size_of::<Header>()..]).ok()?
             };
             label.is_consistent().then(|| Copy::Label { label, device: Uuid::from_bytes(header.device) })

@@ -5,6 +5,7 @@
 mod drive;
 mod label;
 mod mirror;
+mod roots;
 
 use spillway_config::{self as config, Config, format_size};
 use uuid::Uuid;
@@ -14,10 +15,12 @@ pub use self::drive::{Access, Drive, inspect_device};
 pub use self::label::{Copy, Label, SLAB_BYTES, VolumeLabel};
 use self::label::{LABEL_BYTES, Redundancy, Run};
 pub use self::mirror::{devices_in_use, open_drives};
-use crate::Error;
+pub use self::roots::OLD_DEVICE_REMEDY;
 use crate::catalog::AggregateRecord;
+use crate::catalog::history::CLUSTER_REMEDY;
 use crate::job::VolumeId;
 use crate::store::{self, Legs, Queues};
+use crate::{Error, Protection};
 
 const DEVICES_MAX: usize = 64;
 /// Block addresses have 40 bits.
@@ -27,7 +30,7 @@ pub struct Aggregate {
     pub label: Label,
     /// In the order of the label's devices.
     pub drives: Vec<Drive>,
-    /// The legs of a mirror that were found shorter than they had been.
+    /// The legs of a mirror that were found shorter, or older, than they had been.
     pub cut: Legs,
     /// The node that the label named when it was read.
     pub former_owner: String,
@@ -70,7 +73,7 @@ impl Aggregate {
         if is_other && !context.force && !drives.iter().all(|drive| drive.volatile) {
             return Err(drives[0].error(format!(
                 "does not hold aggregate {name:?}, which the catalog knows; attach the right device, or start the \
-                 aggregate anew with `serve --force`, which leaves its LUNs empty"
+                 aggregate anew with `serve --force`, after which what its LUNs had there is lost"
             )));
         }
         if let Some(known) = known.filter(|_| !is_other) {
@@ -78,6 +81,7 @@ impl Aggregate {
         }
         let label = found.unwrap_or_else(|| Label {
             generation: 0,
+            is_outdated: false,
             name: name.to_owned(),
             uuid: new_uuid(random),
             catalog: context.catalog,
@@ -98,7 +102,7 @@ impl Aggregate {
             )));
         }
         aggregate.former_owner = std::mem::replace(&mut aggregate.label.owner, context.config.node.clone());
-        aggregate.unwritten |= aggregate.former_owner != context.config.node;
+        aggregate.unwritten |= aggregate.former_owner != context.config.node || aggregate.label.is_outdated;
         Ok(aggregate)
     }
 
@@ -223,8 +227,9 @@ impl Aggregate {
             self.label.uuid,
             self.label.volumes.iter().map(|volume| (volume.name.clone(), volume.id)).collect(),
         );
+        let protection = Some(self.protection());
         match known.filter(|known| known.uuid == uuid) {
-            Some(known) => AggregateRecord { volumes, ..known.clone() },
+            Some(known) => AggregateRecord { volumes, protection, ..known.clone() },
             None => AggregateRecord {
                 uuid,
                 volumes,
@@ -232,8 +237,15 @@ impl Aggregate {
                 stale: Default::default(),
                 replaced: Default::default(),
                 scrubbed_unix_ms: now_unix_ms,
+                generations: Default::default(),
+                protection,
             },
         }
+    }
+
+    /// With all of its devices.
+    pub fn protection(&self) -> Protection {
+        Protection::of_copies(if self.is_mirror() { self.drives.len() } else { 1 }, self.drives[0].volatile)
     }
 
     /// What makes a volume's queues, on the thread that will use them.
@@ -346,8 +358,9 @@ fn examine(name: &str, drives: &[Drive], context: Option<&Context>) -> Result<Ve
                 }) =>
             {
                 format!(
-                    "holds aggregate {:?} of node {:?} from another cluster, or from a node on its own; correct its \
-                     path, bring that node's catalog along with `spillway cluster import`, or erase it with `serve --force`",
+                    "holds aggregate {:?} of node {:?} from another cluster, from a node on its own, or from before etcd \
+                     lost its data; correct its path, or bring a lone node's catalog along with `spillway cluster \
+                     import`. If etcd lost its data, {CLUSTER_REMEDY}. `serve --force` erases the device",
                     label.name, label.owner
                 )
             }

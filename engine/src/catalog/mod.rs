@@ -3,24 +3,41 @@
 //! The leader reads it once and keeps it in memory. Each change is one transaction that writes only the records
 //! concerned, and counts once it is durable.
 
+mod aggregate;
+mod assemble;
+mod commit;
+pub mod history;
 mod local;
+mod memory;
+mod notes;
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
+use std::str::FromStr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use spillway_config::LUN_ID_MAX;
 use uuid::Uuid;
 
+pub use self::aggregate::{AggregateRecord, OpenRecord};
+pub use self::assemble::{Assembled, assemble};
+pub use self::commit::Edit;
+use self::history::FIRST_TIMELINE;
+pub use self::history::{CheckedRecords, Stamp, Summary};
 pub use self::local::LocalRecords;
+pub use self::memory::MemoryRecords;
+pub use self::notes::Notes;
+
 use crate::job::VolumeId;
-use crate::layout::Layout;
-use crate::store::Legs;
+use crate::layout::{Layout, Release};
+use crate::modes::HostSet;
 use crate::stripe::Rules;
 use crate::{Error, LunKey, NodeId};
 
-const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 2;
 pub const HEAD_KEY: &str = "head";
 
 /// A key, and its new value or `None` to remove it.
@@ -50,34 +67,31 @@ pub struct Head {
     pub next_lun: LunKey,
     pub moves_completed: u64,
     pub rebalancing_paused: bool,
-    /// The highest number that a cluster has set aside for a volume.
-    last_volume: VolumeId,
-}
-
-/// Written by the node that has the aggregate open.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct AggregateRecord {
-    pub uuid: Uuid,
-    pub volumes: BTreeMap<String, VolumeId>,
-    /// The identities of a mirror's devices, when it last served.
+    /// The highest number that has been set aside for a volume.
+    pub last_volume: VolumeId,
+    /// That of the latest transaction: see [`history`].
     #[serde(default)]
-    pub devices: Vec<Uuid>,
-    /// The legs of a mirror that have missed writes of each volume.
-    pub stale: BTreeMap<VolumeId, Legs>,
-    /// For a path in the configuration, that of the device which has taken its place.
-    pub replaced: BTreeMap<String, String>,
-    /// When the last scrub ended, or else when the aggregate was first recorded.
-    pub scrubbed_unix_ms: u64,
+    timeline: u64,
+    /// The highest ID that a LUN has been given by default.
+    #[serde(default)]
+    pub last_id: u32,
+    /// The NVMe hosts that have turned the write cache off.
+    #[serde(default)]
+    pub write_through_hosts: HostSet,
+    /// The revision at which it was rebuilt from the devices, or 0.
+    #[serde(default)]
+    pub rebuilt: u64,
+    /// Why nothing from it may be acted on. Only a rebuild ends that.
+    #[serde(default)]
+    pub suspended: Option<String>,
+    /// It was rebuilt from some nodes' devices and has not been used since, so others can still be added.
+    #[serde(default)]
+    pub is_importing: bool,
 }
 
-impl AggregateRecord {
-    pub fn load(records: &dyn Records, name: &str) -> Result<Option<Self>, Error> {
-        let key = format!("aggregate/{name}");
-        read_one(records, &key)?.map(|bytes| decode(&key, &bytes)).transpose()
-    }
-
-    pub fn store(&self, records: &dyn Records, name: &str) -> Result<(), Error> {
-        records.commit(&[], &[encode(format!("aggregate/{name}"), self)]).map(drop)
+impl Head {
+    pub fn load(records: &dyn Records) -> Result<Option<Self>, Error> {
+        read_head(records)?.map(|bytes| decode(HEAD_KEY, &bytes)).transpose()
     }
 }
 
@@ -109,21 +123,6 @@ pub struct StripeSetRecord {
     pub volumes: Vec<VolumeId>,
 }
 
-pub enum Edit {
-    Aggregate(String, AggregateRecord),
-    Owner(String, Ownership),
-    Node(String, NodeRecord),
-    LastVolume(VolumeId),
-    StripeSet(StripeSetRecord),
-    /// A LUN or a snapshot.
-    Lun(Layout),
-    RemoveLun(LunKey),
-    /// What the configuration file last said of a LUN.
-    Configured(spillway_config::Lun),
-    MoveCompleted,
-    RebalancingPaused(bool),
-}
-
 pub struct Catalog {
     records: Arc<dyn Records>,
     pub head: Head,
@@ -131,6 +130,14 @@ pub struct Catalog {
     stored_head: Option<Vec<u8>>,
     /// A commit to a shared store has failed, so what is in memory may be out of date.
     pub is_in_doubt: Arc<AtomicBool>,
+    /// A commit to the node's own store has failed and could not be read back, and none has succeeded since.
+    pub is_unsure: bool,
+    /// The last revision that it had in format version 1, if it was ever of that version.
+    pub last_unstamped: Option<u64>,
+    /// The timeline of every commit from here on.
+    timeline: u64,
+    /// The last revisions of the earlier timelines that have been asked for.
+    ends: BTreeMap<u64, Option<u64>>,
     pub owners: BTreeMap<String, Ownership>,
     pub nodes: BTreeMap<String, NodeRecord>,
     pub aggregates: BTreeMap<String, AggregateRecord>,
@@ -138,17 +145,19 @@ pub struct Catalog {
     pub luns: BTreeMap<LunKey, Arc<Layout>>,
     pub snapshots: BTreeMap<LunKey, Arc<Layout>>,
     pub configured: BTreeMap<String, spillway_config::Lun>,
+    /// The proof that volumes need before they free anything.
+    pub releases: BTreeMap<LunKey, Vec<Release>>,
+    /// For each ID that a deleted LUN had, the revision of the latest such deletion.
+    pub retired_ids: BTreeMap<u32, u64>,
 }
 
-fn decode<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T, Error> {
+pub fn decode<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T, Error> {
     serde_json::from_slice(bytes).map_err(|error| {
-        Error::Catalog(format!(
-            "has a damaged record {key:?}: {error}; move the catalog away and run `spillway recover`"
-        ))
+        Error::Catalog(format!("has a damaged record {key:?}: {error}; rebuild it with `spillway recover`"))
     })
 }
 
-fn encode(key: String, value: &impl Serialize) -> Change {
+pub fn encode(key: String, value: &impl Serialize) -> Change {
     (key, Some(serde_json::to_vec(value).expect("a record is plain data")))
 }
 
@@ -158,6 +167,15 @@ fn read_all<T: DeserializeOwned>(records: &dyn Records, prefix: &str) -> Result<
         .iter()
         .map(|(key, bytes)| Ok((key[prefix.len()..].to_owned(), decode(key, bytes)?)))
         .collect()
+}
+
+/// For records whose keys end in a number.
+fn read_numbered<K: FromStr + Ord, T: DeserializeOwned>(
+    records: &dyn Records,
+    prefix: &str,
+) -> Result<BTreeMap<K, T>, Error> {
+    let all = read_all(records, prefix)?.into_iter();
+    Ok(all.filter_map(|(key, value)| Some((key.parse().ok()?, value))).collect())
 }
 
 fn read_one(records: &dyn Records, wanted: &str) -> Result<Option<Vec<u8>>, Error> {
@@ -180,12 +198,9 @@ pub fn read_head(records: &dyn Records) -> Result<Option<Vec<u8>>, Error> {
     Ok(Some(bytes))
 }
 
-fn notes_prefix(lun: LunKey) -> String {
-    format!("note/{}/", lun.0)
-}
-
 impl Catalog {
-    /// A catalog that has never been written takes `uuid` as its own.
+    /// `uuid` is random, unless nothing is to be committed. It names the next timeline, and also a catalog
+    /// that has never been written.
     pub fn load(records: Arc<dyn Records>, uuid: Uuid) -> Result<Self, Error> {
         let mut head = Head {
             version: FORMAT_VERSION,
@@ -195,6 +210,12 @@ impl Catalog {
             moves_completed: 0,
             rebalancing_paused: false,
             last_volume: VolumeId(0),
+            timeline: FIRST_TIMELINE,
+            last_id: 0,
+            write_through_hosts: HostSet::default(),
+            rebuilt: 0,
+            suspended: None,
+            is_importing: false,
         };
         let stored_head = read_head(&*records)?;
         if let Some(bytes) = &stored_head {
@@ -203,14 +224,32 @@ impl Catalog {
         let layouts = read_all::<Layout>(&*records, "lun/")?
             .into_values()
             .map(|layout| (layout.lun().key, Arc::new(layout)));
-        let (luns, snapshots) = layouts.partition(|(_, layout)| layout.description.snapshot.is_none());
+        let (luns, snapshots): (_, BTreeMap<_, _>) =
+            layouts.partition(|(_, layout)| layout.description.snapshot.is_none());
+        if head.version == 1 {
+            // That version gave out the lowest free ID, and so never one above the count of LUNs ever made.
+            let made = head.next_lun.0.saturating_sub(snapshots.len() as u64 + 1);
+            head.last_id = made.min(LUN_ID_MAX.into()) as u32;
+        }
+        let releases = read_numbered(&*records, "release/")?.into_iter().map(|(key, all)| (LunKey(key), all));
+        let last_unstamped = match head.version {
+            1 => Some(head.revision),
+            _ => history::last_revision(&*records, FIRST_TIMELINE)?,
+        };
+        let (high, low) = uuid.as_u64_pair();
         Ok(Self {
             head,
             stored_head,
             is_in_doubt: Arc::default(),
+            is_unsure: false,
+            last_unstamped,
+            timeline: high ^ low,
+            ends: BTreeMap::new(),
+            releases: releases.collect(),
+            retired_ids: read_numbered(&*records, "retired-id/")?,
             owners: read_all(&*records, "owner/")?,
             nodes: read_all(&*records, "node/")?,
-            aggregates: read_all(&*records, "aggregate/")?,
+            aggregates: AggregateRecord::load_all(&*records)?,
             stripe_sets: read_all(&*records, "stripe-set/")?,
             luns,
             snapshots,
@@ -222,6 +261,40 @@ impl Catalog {
     /// The revision that the next commit will have.
     pub fn next_revision(&self) -> u64 {
         self.head.revision + 1
+    }
+
+    /// Whether a commit must precede its use, because it is new or of an earlier format.
+    pub fn is_unstamped(&self) -> bool {
+        self.head.timeline == FIRST_TIMELINE
+    }
+
+    pub fn summary(&self) -> Summary {
+        let Head { next_lun, last_id, ref write_through_hosts, .. } = self.head;
+        let (stamp, write_through_hosts) = (self.head.stamp(), write_through_hosts.clone());
+        Summary { stamp, next_lun, last_volume: self.last_volume(), last_id, write_through_hosts }
+    }
+
+    /// Whether it includes the commit that `stamp` names.
+    pub fn knows(&mut self, stamp: Stamp) -> Result<bool, Error> {
+        Ok(self.last_revision(stamp.timeline)?.is_some_and(|last| stamp.revision <= last))
+    }
+
+    /// Of a timeline in its history.
+    fn last_revision(&mut self, timeline: u64) -> Result<Option<u64>, Error> {
+        Ok(match self.ends.entry(timeline) {
+            _ if timeline == self.head.timeline => Some(self.head.revision),
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(place) => *place.insert(history::last_revision(&*self.records, timeline)?),
+        })
+    }
+
+    /// Whether the store still holds what this has loaded and committed.
+    pub fn is_current(&self) -> Result<bool, Error> {
+        Ok(read_one(&*self.records, HEAD_KEY)? == self.stored_head)
+    }
+
+    pub fn records(&self) -> &dyn Records {
+        &*self.records
     }
 
     pub fn lun(&self, name: &str) -> Result<&Arc<Layout>, Error> {
@@ -256,6 +329,11 @@ impl Catalog {
         self.volumes().map(|(_, &id)| id).fold(self.head.last_volume, VolumeId::max)
     }
 
+    /// With its name.
+    pub fn aggregate_of(&self, id: VolumeId) -> Option<(&String, &AggregateRecord)> {
+        self.aggregates.iter().find(|(_, record)| record.volumes.values().any(|&own| own == id))
+    }
+
     pub fn volume_name(&self, id: VolumeId) -> &str {
         self.volumes().find(|&(_, &own)| own == id).map_or("", |(name, _)| name)
     }
@@ -275,92 +353,5 @@ impl Catalog {
         self.stripe_sets
             .get(name)
             .ok_or_else(|| Error::not_found("stripe set", name, self.stripe_sets.keys().map(String::as_str)))
-    }
-
-    pub fn commit(&mut self, edits: Vec<Edit>) -> Result<(), Error> {
-        let mut head = Head { revision: self.next_revision(), ..self.head };
-        let mut changes = Vec::new();
-        for edit in &edits {
-            match edit {
-                Edit::Aggregate(name, record) => changes.push(encode(format!("aggregate/{name}"), record)),
-                Edit::Owner(name, ownership) => changes.push(encode(format!("owner/{name}"), ownership)),
-                Edit::Node(name, record) => changes.push(encode(format!("node/{name}"), record)),
-                Edit::LastVolume(id) => head.last_volume = *id,
-                Edit::StripeSet(record) => {
-                    changes.push(encode(format!("stripe-set/{}", record.rules.set), record))
-                }
-                Edit::Configured(lun) => changes.push(encode(format!("configured/{}", lun.name), lun)),
-                Edit::MoveCompleted => head.moves_completed += 1,
-                Edit::RebalancingPaused(paused) => head.rebalancing_paused = *paused,
-                Edit::Lun(layout) => {
-                    changes.push(encode(format!("lun/{}", layout.lun().key.0), layout));
-                }
-                Edit::RemoveLun(key) => {
-                    changes.push((format!("lun/{}", key.0), None));
-                    changes.extend(
-                        self.records.read(&notes_prefix(*key))?.into_iter().map(|(key, _)| (key, None)),
-                    );
-                }
-            }
-        }
-        let stored = encode(HEAD_KEY.to_owned(), &head);
-        changes.push(stored.clone());
-        self.store(&changes)?;
-        (self.head, self.stored_head) = (head, stored.1);
-        for edit in edits {
-            match edit {
-                Edit::Aggregate(name, record) => drop(self.aggregates.insert(name, record)),
-                Edit::StripeSet(record) => drop(self.stripe_sets.insert(record.rules.set.clone(), record)),
-                Edit::Configured(lun) => drop(self.configured.insert(lun.name.clone(), lun)),
-                Edit::Lun(layout) if layout.description.snapshot.is_some() => {
-                    drop(self.snapshots.insert(layout.lun().key, Arc::new(layout)))
-                }
-                Edit::Lun(layout) => drop(self.luns.insert(layout.lun().key, Arc::new(layout))),
-                Edit::RemoveLun(key) => drop((self.luns.remove(&key), self.snapshots.remove(&key))),
-                Edit::Owner(name, ownership) => drop(self.owners.insert(name, ownership)),
-                Edit::Node(name, record) => drop(self.nodes.insert(name, record)),
-                Edit::MoveCompleted | Edit::RebalancingPaused(_) | Edit::LastVolume(_) => {}
-            }
-        }
-        Ok(())
-    }
-
-    fn store(&self, changes: &[Change]) -> Result<(), Error> {
-        if !self.is_shared() {
-            return self.records.commit(&[], changes).map(drop);
-        }
-        let expected = [(HEAD_KEY.to_owned(), self.stored_head.clone())];
-        let stored =
-            if self.is_in_doubt.load(Relaxed) { Ok(false) } else { self.records.commit(&expected, changes) };
-        self.is_in_doubt.fetch_or(!matches!(stored, Ok(true)), Relaxed);
-        stored?.then_some(()).ok_or(Error::Deposed)
-    }
-}
-
-/// What front ends keep in the catalog about a LUN, such as reservations. It goes when the LUN does.
-/// Both calls block, so they are not for a reactor's thread.
-#[derive(Clone)]
-pub struct Notes(pub(crate) Arc<dyn Records>);
-
-impl Notes {
-    pub fn get(&self, lun: LunKey, name: &str) -> Result<Option<Vec<u8>>, Error> {
-        read_one(&*self.0, &(notes_prefix(lun) + name))
-    }
-
-    /// Durable on return. `None` removes the note.
-    pub fn put(&self, lun: LunKey, name: &str, value: Option<&[u8]>) -> Result<(), Error> {
-        self.0.commit(&[], &[(notes_prefix(lun) + name, value.map(<[u8]>::to_vec))]).map(drop)
-    }
-
-    /// As `put`, if the note still is `old`. Returns whether it was.
-    pub fn swap(
-        &self,
-        lun: LunKey,
-        name: &str,
-        old: Option<&[u8]>,
-        new: Option<&[u8]>,
-    ) -> Result<bool, Error> {
-        let change = |value: Option<&[u8]>| [(notes_prefix(lun) + name, value.map(<[u8]>::to_vec))];
-        self.0.commit(&change(old), &change(new))
     }
 }

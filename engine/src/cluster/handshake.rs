@@ -13,7 +13,7 @@ use super::secret::{Proof, Secret};
 use crate::NodeId;
 
 /// Of all that nodes say to each other. Nodes work together only if theirs are equal.
-pub const PROTOCOL_VERSION: u32 = 1;
+pub const PROTOCOL_VERSION: u32 = 2;
 const MAGIC: [u8; 8] = *b"SPILLINK";
 const MANAGEMENT: u16 = u16::MAX;
 

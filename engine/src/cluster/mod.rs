@@ -12,7 +12,7 @@ pub mod network;
 mod secret;
 mod view;
 
-pub use self::etcd::{Membership, join, records};
+pub use self::etcd::{Membership, join, records, require_stopped};
 pub use self::fellows::{Fellows, Listener};
 pub use self::handshake::{Credentials, PROTOCOL_VERSION, Purpose};
 pub use self::lease::Lease;

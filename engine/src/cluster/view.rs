@@ -26,6 +26,8 @@ pub struct View {
     pub seen: Vec<NodeId>,
     /// Why the rest may be out of date.
     pub problem: Option<String>,
+    /// Rises each time that this node has connected to etcd anew.
+    pub connections: u64,
 }
 
 impl View {

@@ -28,6 +28,10 @@ pub fn records(_: &Cluster) -> Result<Arc<dyn Records>, Error> {
     Err(refusal())
 }
 
+pub fn require_stopped(_: &Cluster) -> Result<(), Error> {
+    Err(refusal())
+}
+
 impl Membership {
     pub fn records(&self) -> Arc<dyn Records> {
         match self.never {}

@@ -7,10 +7,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use spillway_config as config;
 
-use super::{Control, Driver, LunUpdate, MoveSpec, RelocationSpec, Settings};
+use super::{Adoption, Control, Driver, LunUpdate, MoveSpec, RelocationSpec, Settings};
 use crate::status::SnapshotStatus;
 use crate::steward::order::{Order, Outcome, to_value};
-use crate::{Error, lock};
+use crate::{Error, HostSetting, LunKey, lock};
 
 /// How long exact figures wait for consistency points, before they are those of the last ones.
 const SETTLE_MAX: Duration = Duration::from_secs(2);
@@ -41,6 +41,10 @@ pub enum Command {
     Relocate(String, RelocationSpec),
     DrainNode(String),
     ResumeNode(String),
+    AdoptOrphan(u64, Adoption),
+    DeleteOrphan(u64),
+    SaveHostSetting(HostSetting),
+    WitnessNotes(LunKey),
 }
 
 impl Command {
@@ -61,8 +65,9 @@ pub fn execute<D: Driver>(office: &Mutex<Option<Control<D>>>, command: Command) 
             crew.settle(&crew.ready_volumes(), SETTLE_MAX);
         }
         Command::Snapshots { lun } => {
-            let (crew, layouts) =
-                lock(office).as_ref().map(|control| (control.crew.clone(), control.snapshots(lun)))?;
+            let (crew, layouts) = lock(office).as_ref().map(|control| {
+                (control.crew.clone(), control.refuse_if_suspended().and_then(|()| control.snapshots(lun)))
+            })?;
             let listed = layouts.and_then(|layouts| {
                 crew.settle(&crew.ready_volumes(), SETTLE_MAX);
                 layouts
@@ -78,7 +83,31 @@ pub fn execute<D: Driver>(office: &Mutex<Option<Control<D>>>, command: Command) 
 }
 
 impl<D: Driver> Control<D> {
-    fn run(&mut self, command: Command) -> Outcome {
+    pub fn run(&mut self, command: Command) -> Outcome {
+        if command.only_reads() {
+            return self.carry_out_command(command);
+        }
+        self.refuse_if_suspended()?;
+        // These commit several times, and their errors say how far they got.
+        let has_steps = matches!(
+            command,
+            Command::Configure(_) | Command::Relocate(..) | Command::DrainNode(_) | Command::ResumeNode(_)
+        );
+        let before = self.catalog.head.revision;
+        let outcome = self.carry_out_command(command);
+        // If this fails, the next round does it.
+        _ = self.spread_stamp();
+        let is_made =
+            self.catalog.head.revision != before && !has_steps && self.crew.suspension.get().is_none();
+        outcome.map_err(|error| match is_made {
+            true => error.with_remark(
+                "the change is in the catalog all the same, and `spillway status` shows what was done",
+            ),
+            false => error,
+        })
+    }
+
+    fn carry_out_command(&mut self, command: Command) -> Outcome {
         let done = match command {
             Command::Status { .. } => return self.status().map(to_value),
             Command::Moves => return self.gather(false).map(|()| to_value(self.moves())),
@@ -89,6 +118,12 @@ impl<D: Driver> Control<D> {
             Command::Relocate(name, spec) => return self.relocate(&name, &spec, "requested").map(to_value),
             Command::DrainNode(name) => return self.drain(&name).map(to_value),
             Command::ResumeNode(name) => return self.resume(&name).map(to_value),
+            Command::AdoptOrphan(number, adoption) => {
+                return self.adopt_orphan(number, &adoption).map(to_value);
+            }
+            Command::DeleteOrphan(number) => self.delete_orphan(number),
+            Command::SaveHostSetting(setting) => self.save_host_setting(setting),
+            Command::WitnessNotes(lun) => self.witness_notes(lun),
             Command::Snapshots { .. } => unreachable!("listed without the lock"),
             Command::CreateLun(lun) => self.create_luns(&[lun]),
             Command::UpdateLun(name, update) => self.update_lun(&name, update),

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use spillway_config::{self as config, Config, Limits, Placement, Rebalance};
 
-use super::{Control, Driver, LunUpdate};
+use super::{Control, Driver, EventKind, LunUpdate};
 use crate::Error;
 use crate::catalog::Edit;
+use crate::layout::Description;
 
 /// What of a configuration is the leader's to apply.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,6 +31,7 @@ impl<D: Driver> Control<D> {
         &mut self,
         Settings { stripe_sets, luns, rebalance }: Settings,
     ) -> Result<Settings, Error> {
+        self.configured_ids.extend(luns.iter().filter_map(|lun| lun.id));
         let is_alone = self.view.is_none();
         let (sets, waiting_sets): (Vec<_>, Vec<_>) = stripe_sets
             .into_iter()
@@ -53,7 +55,7 @@ impl<D: Driver> Control<D> {
                 || self.crew.require(layout.volumes()).is_ok();
         }
         match &spec.placement {
-            Placement::Automatic => !self.crew.ready_volumes().is_empty(),
+            Placement::Automatic => !self.default_volumes().is_empty(),
             Placement::Volume(name) => self.crew.volume_id(name).is_ok_and(|id| self.crew.is_ready(id)),
             Placement::StripeSet(name) => {
                 waiting_sets.iter().all(|set| set.name != *name)
@@ -65,9 +67,31 @@ impl<D: Driver> Control<D> {
         }
     }
 
+    /// Why a LUN that the file names is left out, though the file has no fault.
+    fn obstacle_to(&self, spec: &config::Lun) -> Option<String> {
+        let luns = || self.catalog.luns.values().map(|layout| layout.lun());
+        if luns().any(|lun| lun.name == spec.name) {
+            return None;
+        }
+        // Hosts would find an empty disk in the place of theirs.
+        let is_own = |orphan: &Description| orphan.snapshot.is_none() && orphan.lun.name == spec.name;
+        if let Some(orphan) = self.orphan_descriptions().into_values().find(is_own) {
+            return Some(format!("orphan {} has its name; adopt or delete that", orphan.lun.key.0));
+        }
+        let was_created = self.catalog.configured.get(&spec.name).is_some_and(|before| before.id == spec.id);
+        let holder = luns().find(|lun| was_created && Some(lun.id.0) == spec.id)?;
+        Some(format!("it was deleted, and LUN {:?} has its ID now; take it out of the file", holder.name))
+    }
+
     /// Creates what the file names and the catalog lacks. A setting of an existing LUN is taken from the
     /// file when the file's value has changed, so that a later command is not undone by a restart.
-    fn configure_luns(&mut self, specs: Vec<config::Lun>) -> Result<(), Error> {
+    fn configure_luns(&mut self, mut specs: Vec<config::Lun>) -> Result<(), Error> {
+        specs.retain(|spec| {
+            let Some(cause) = self.obstacle_to(spec) else { return true };
+            let message = format!("LUN {:?} of the configuration is not created: {cause}", spec.name);
+            self.events.record_once(EventKind::Lun, message);
+            false
+        });
         let existing: BTreeMap<String, u64> = self
             .catalog
             .luns
@@ -100,6 +124,7 @@ impl<D: Driver> Control<D> {
                     pinned: before.is_none_or(|before| before.pinned != spec.pinned).then_some(spec.pinned),
                     max_iops: limit(|limits| limits.max_iops),
                     max_bandwidth: limit(|limits| limits.max_bandwidth),
+                    ..LunUpdate::default()
                 };
                 self.update_lun(&spec.name, update)?;
             }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::marker::PhantomData;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -33,6 +33,8 @@ pub struct Crew<D> {
     pub ready: Arc<Mutex<BTreeSet<VolumeId>>>,
     /// Once set, what this leader knows may be wrong, and so it gives no further order.
     pub is_deposed: Arc<AtomicBool>,
+    /// Set once the catalog is known to have gone back, with the cause. Only harmless orders are given then.
+    pub suspension: Arc<OnceLock<String>>,
 }
 
 /// An answer that is on its way. The work goes on even if nobody waits.
@@ -47,9 +49,10 @@ impl<D: Driver> Crew<D> {
     pub fn order<T>(&self, node: NodeId, order: Order) -> Pending<T> {
         let (answer, pending) = mpsc::channel();
         let answer: Answer = Box::new(move |outcome| drop(answer.send(outcome)));
-        match self.is_deposed.load(Relaxed) {
-            true => answer(Err(Error::Deposed)),
-            false => self.driver.send(node, &self.chart, self.term, order, answer),
+        match self.suspension.get() {
+            _ if self.is_deposed.load(Relaxed) => answer(Err(Error::Deposed)),
+            Some(cause) if !order.is_harmless() => answer(Err(Error::Unavailable(cause.clone()))),
+            _ => self.driver.send(node, &self.chart, self.term, order, answer),
         }
         Pending(pending, PhantomData)
     }
@@ -123,6 +126,7 @@ impl<D: Driver> Crew<D> {
                 "volume {:?} has too little room; free some, grow it, or choose another",
                 self.volume_name(id)
             )),
+            Fault::Unproven => self.volume_error(id, format!("has refused an order: {fault}")),
             fault => self.volume_error(id, format!("is failing ({fault}); `spillway status` shows why")),
         };
         let outcome = |(id, running)| {

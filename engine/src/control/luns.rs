@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use spillway_config::{self as config, Hosts, LUN_ID_MAX, Placement, format_size};
+use spillway_config::{self as config, Hosts, Placement, format_size};
 
 use super::{Control, Driver, EventKind};
 use crate::aggregate::new_uuid;
 use crate::catalog::Edit;
 use crate::job::VolumeId;
 use crate::layout::{Description, Layout};
-use crate::{BLOCK_BYTES, Error, LUN_MAX_BYTES, Lun, LunId, LunKey};
+use crate::{BLOCK_BYTES, Error, HostSetting, LUN_MAX_BYTES, Lun, LunId, LunKey, SavedModes};
 
 /// A volume whose queue latency is above this gets a new LUN only if all are.
 const LOADED: Duration = Duration::from_millis(2);
@@ -30,6 +30,10 @@ pub struct LunUpdate {
     pub max_iops: Option<u64>,
     /// Bytes a second. Zero lifts the limit.
     pub max_bandwidth: Option<u64>,
+    /// The only volumes that its data may move to. An empty list allows all.
+    pub allowed_volumes: Option<Vec<String>>,
+    /// True turns the write cache on and software write protection off, whatever SCSI hosts have set.
+    pub reset_modes: Option<bool>,
 }
 
 fn check_size(name: &str, size_bytes: u64, sector_bytes: u32) -> Result<(), Error> {
@@ -48,6 +52,8 @@ fn check_size(name: &str, size_bytes: u64, sector_bytes: u32) -> Result<(), Erro
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Standing {
     unfit: bool,
+    /// It is a mirror that lacks a leg.
+    degraded: bool,
     loaded: bool,
     /// The sizes of its LUNs, less its own: thin LUNs that are still empty will not stay so.
     overcommitted_bytes: i128,
@@ -56,65 +62,77 @@ struct Standing {
 impl<D: Driver> Control<D> {
     /// Creates all of the LUNs, or none.
     pub fn create_luns(&mut self, specs: &[config::Lun]) -> Result<(), Error> {
-        let layouts = self.design_luns(specs)?;
+        self.gather(false)?;
+        let (luns, ids) = self.identify_luns(specs)?;
+        let layouts = self.place_luns(specs, luns)?;
         let keys: Vec<LunKey> = layouts.iter().map(|layout| layout.lun().key).collect();
         let volumes: BTreeSet<VolumeId> = layouts.iter().flat_map(Layout::volumes).collect();
-        self.crew.require(volumes.iter().copied())?;
-        self.catalog.commit(layouts.into_iter().map(Edit::Lun).collect())?;
-        if let Err(error) =
-            self.assign(&keys, &volumes).and_then(|()| self.crew.require(volumes.iter().copied()))
-        {
-            self.catalog.commit(keys.iter().copied().map(Edit::RemoveLun).collect())?;
-            return self.assign(&keys, &volumes).and(Err(error));
-        }
+        let edits = layouts.iter().cloned().map(Edit::Lun).chain([ids]).collect();
+        self.propose_and_commit(&layouts, &volumes, |_| (), edits)?;
         for spec in specs {
             self.events.record(
                 EventKind::Lun,
                 format!("created LUN {:?} of {}", spec.name, format_size(spec.size_bytes)),
             );
         }
-        self.publish(&keys)
+        self.confirm(&keys, &volumes).and(self.publish(&keys))
     }
 
-    pub(super) fn design_luns(&mut self, specs: &[config::Lun]) -> Result<Vec<Layout>, Error> {
-        self.gather(false)?;
-        let keys: Vec<LunKey> = specs.iter().map(|_| self.catalog.take_key()).collect();
-        let mut ids: BTreeMap<u32, &str> =
-            self.catalog.luns.values().map(|layout| (layout.lun().id.0, &*layout.lun().name)).collect();
+    pub(super) fn check_new_name(&self, name: &str) -> Result<(), Error> {
+        config::parse_name(name).map_err(|invalid| Error::Invalid(invalid.to_string()))?;
+        if self.catalog.luns.values().any(|layout| layout.lun().name == name) {
+            return Err(Error::Conflict(format!("LUN {name:?} exists already; choose another name")));
+        }
+        Ok(())
+    }
+
+    /// Gives new LUNs their keys, IDs and UUIDs. The edit is to be committed with them.
+    pub(super) fn identify_luns(&mut self, specs: &[config::Lun]) -> Result<(Vec<Lun>, Edit), Error> {
         for spec in specs {
-            config::parse_name(&spec.name).map_err(|invalid| Error::Invalid(invalid.to_string()))?;
-            if !matches!(spec.sector_bytes, 512 | 4096)
-                || spec.id.is_some_and(|id| !(1..=LUN_ID_MAX).contains(&id))
-            {
+            self.check_new_name(&spec.name)?;
+            if !matches!(spec.sector_bytes, 512 | 4096) {
                 return Err(Error::Invalid(format!(
-                    "LUN {:?} needs sectors of 512 or 4096 bytes, and an ID from 1 to {LUN_ID_MAX}",
+                    "LUN {:?} needs sectors of 512 or 4096 bytes",
                     spec.name
                 )));
             }
             check_size(&spec.name, spec.size_bytes, spec.sector_bytes)?;
-            if self.catalog.luns.values().any(|layout| layout.lun().name == spec.name) {
-                return Err(Error::Conflict(format!(
-                    "LUN {:?} exists already; choose another name",
-                    spec.name
-                )));
-            }
-            if let Some((id, holder)) = spec.id.and_then(|id| Some((id, ids.insert(id, &spec.name)?))) {
-                return Err(Error::Conflict(format!(
-                    "LUN {:?} cannot have ID {id}, which LUN {holder:?} has; choose another or leave it out",
-                    spec.name
-                )));
-            }
         }
-        let mut free_ids = (1..=LUN_ID_MAX).filter(|id| !ids.contains_key(id));
+        let (ids, edit) =
+            self.choose_ids(&Vec::from_iter(specs.iter().map(|spec| (&*spec.name, spec.id))))?;
+        let lun = |(spec, id): (&config::Lun, u32)| Lun {
+            key: self.catalog.take_key(),
+            id: LunId(id),
+            name: spec.name.clone(),
+            uuid: new_uuid(&mut self.random),
+            size_bytes: spec.size_bytes,
+            sector_bytes: spec.sector_bytes,
+            read_only: spec.read_only,
+            hosts: spec.hosts.clone(),
+            stripe_bytes: None,
+            space_warnings: 0,
+        };
+        Ok((specs.iter().zip(ids).map(lun).collect(), edit))
+    }
+
+    /// The volumes that a LUN is put on by default: those online that protect data as well as any does.
+    pub(super) fn default_volumes(&self) -> BTreeSet<VolumeId> {
+        let best = self.best_protection();
+        self.crew.ready_volumes().into_iter().filter(|&id| self.protection_of(id) >= best).collect()
+    }
+
+    fn place_luns(&self, specs: &[config::Lun], luns: Vec<Lun>) -> Result<Vec<Layout>, Error> {
+        let defaults = self.default_volumes();
         let mut standings = self.standings();
         let mut layouts = Vec::new();
-        for (spec, key) in specs.iter().zip(keys) {
+        for (spec, lun) in specs.iter().zip(luns) {
             let (rules, homes) = match &spec.placement {
                 Placement::Volume(name) => (None, vec![self.crew.volume_id(name)?]),
                 Placement::Automatic => (
                     None,
                     standings
                         .iter()
+                        .filter(|(id, _)| defaults.contains(id))
                         .min_by_key(|&(_, standing)| standing)
                         .map(|(&id, _)| id)
                         .into_iter()
@@ -125,7 +143,10 @@ impl<D: Driver> Control<D> {
                 }
             };
             if homes.is_empty() {
-                return Err(Error::Unavailable("no volume is online; `spillway status` shows why".into()));
+                let which = if standings.is_empty() { "" } else { " of those that protect data best" };
+                return Err(Error::Unavailable(format!(
+                    "no volume is online{which}; `spillway status` shows why"
+                )));
             }
             self.crew
                 .require(homes.iter().copied().filter(|id| self.crew.chart.volume_names.contains_key(id)))?;
@@ -139,34 +160,22 @@ impl<D: Driver> Control<D> {
                 standings.get_mut(id).ok_or_else(gone)?.overcommitted_bytes +=
                     i128::from(spec.size_bytes / homes.len() as u64);
             }
-            let all_taken = || {
-                Error::Conflict(format!(
-                    "the node has {LUN_ID_MAX} LUNs, which is the limit; delete one first"
-                ))
-            };
-            let lun = Lun {
-                key,
-                id: LunId(spec.id.or_else(|| free_ids.next()).ok_or_else(all_taken)?),
-                name: spec.name.clone(),
-                uuid: new_uuid(&mut self.random),
-                size_bytes: spec.size_bytes,
-                sector_bytes: spec.sector_bytes,
-                read_only: spec.read_only,
-                hosts: spec.hosts.clone(),
-                stripe_bytes: rules.as_ref().map(|rules| rules.width_bytes),
-                space_warnings: 0,
-            };
-            layouts.push(Layout::new(Description {
-                lun,
-                inode: key.0,
+            let mut layout = Layout::new(Description {
+                inode: lun.key.0,
+                lun: Lun { stripe_bytes: rules.as_ref().map(|rules| rules.width_bytes), ..lun },
                 rules,
                 snapshot: None,
                 homes,
                 pinned: spec.pinned,
                 limits: spec.limits,
+                protection: None,
+                allowed_volumes: Vec::new(),
+                modes: SavedModes::default(),
                 moved: 0,
                 epoch: self.catalog.next_revision(),
-            }));
+            });
+            layout.description.protection = self.actual_protection(&layout);
+            layouts.push(layout);
         }
         Ok(layouts)
     }
@@ -183,7 +192,8 @@ impl<D: Driver> Control<D> {
             let unfit = reading.failing || self.is_filling(&reading);
             let claimed = provisioned.get(&id).copied().unwrap_or(0);
             let overcommitted_bytes = i128::from(claimed) - i128::from(reading.usage.size * BLOCK_BYTES);
-            (id, Standing { unfit, loaded: reading.latency > LOADED, overcommitted_bytes })
+            let degraded = Some(self.protection_now(id, &reading)) < self.protection_of(id);
+            (id, Standing { unfit, degraded, loaded: reading.latency > LOADED, overcommitted_bytes })
         };
         self.readings().into_iter().map(standing).collect()
     }
@@ -201,7 +211,14 @@ impl<D: Driver> Control<D> {
             }
             layout.grow(size_bytes);
         }
-        let Description { lun, pinned, limits, .. } = &mut layout.description;
+        let Description { lun, pinned, limits, allowed_volumes, modes, .. } = &mut layout.description;
+        if let Some(names) = &update.allowed_volumes {
+            let ids: Result<BTreeSet<_>, _> = names.iter().map(|name| self.crew.volume_id(name)).collect();
+            *allowed_volumes = ids?.into_iter().collect();
+        }
+        if update.reset_modes == Some(true) {
+            *modes = SavedModes::default();
+        }
         lun.hosts = update.hosts.unwrap_or_else(|| lun.hosts.clone());
         lun.read_only = update.read_only.unwrap_or(lun.read_only);
         *pinned = update.pinned.unwrap_or(*pinned);
@@ -216,13 +233,41 @@ impl<D: Driver> Control<D> {
             Some(size) => format!("resized LUN {name:?} to {}", format_size(size)),
             None => format!("changed the settings of LUN {name:?}"),
         };
-        let stored =
-            self.propose(&layout, &volumes, 0).and_then(|()| self.catalog.commit(vec![Edit::Lun(layout)]));
-        if let Err(error) = stored {
-            return self.assign(&[key], &volumes).and(Err(error));
-        }
+        self.propose_and_commit(
+            std::slice::from_ref(&layout),
+            &volumes,
+            |_| (),
+            vec![Edit::Lun(layout.clone())],
+        )?;
         self.events.record(EventKind::Lun, message);
-        self.publish(&[key])
+        self.confirm(&[key], &volumes).and(self.publish(&[key]))
+    }
+
+    /// On return every node that answers has the setting.
+    pub fn save_host_setting(&mut self, setting: HostSetting) -> Result<(), Error> {
+        match setting {
+            HostSetting::Scsi { lun, host, write_through, write_protect } => {
+                let old = self
+                    .catalog
+                    .luns
+                    .get(&lun)
+                    .ok_or_else(|| Error::NotFound("the LUN was deleted".into()))?;
+                let (mut layout, volumes) = (self.revise(old), old.volumes());
+                layout.description.modes.select(&host, write_through, write_protect)?;
+                if layout.description.modes != old.description.modes {
+                    self.catalog.commit(vec![Edit::Lun(layout)])?;
+                }
+                self.publish(&[lun]).and(self.assign(&[lun], &volumes))
+            }
+            HostSetting::Nvme { host, write_through } => {
+                let mut hosts = self.catalog.head.write_through_hosts.clone();
+                hosts.set(&host, write_through)?;
+                if hosts != self.catalog.head.write_through_hosts {
+                    self.catalog.commit(vec![Edit::WriteThroughHosts(hosts)])?;
+                }
+                self.send_update(self.charted_nodes(), Default::default())
+            }
+        }
     }
 
     /// Its snapshots go with it, and its clones stay. The space comes back in the background.

@@ -4,15 +4,21 @@
 //! A node on its own is its own leader. In a cluster there is one at a time, and each starts from the
 //! catalog and from what the nodes report, so none needs anything of its predecessor.
 
+mod assign;
 mod command;
 mod configure;
 mod crew;
 pub mod explain;
+mod history;
+mod ids;
+mod inventory;
 mod luns;
 mod moves;
 mod nodes;
 mod office;
+mod orphans;
 mod owners;
+mod protection;
 mod rebalance;
 mod reconcile;
 mod relocate;
@@ -23,7 +29,7 @@ mod status;
 mod stripe_sets;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use spillway_config::Config;
@@ -33,21 +39,22 @@ pub use self::configure::Settings;
 pub use self::crew::{Crew, Driver};
 pub use self::luns::LunUpdate;
 use self::moves::Move;
-pub use self::moves::MoveSpec;
+pub use self::moves::{MoveOutcome, MoveSpec};
 use self::nodes::Node;
 pub use self::office::Candidate;
+pub use self::orphans::Adoption;
+use self::orphans::Orphan;
 use self::owners::Vacancy;
 use self::rebalance::Rebalancer;
 pub use self::relocate::RelocationSpec;
 use self::space::Watch;
-pub use self::status::leaderless_status;
+pub use self::status::{leaderless_status, routed_luns};
 use crate::catalog::Catalog;
 use crate::cluster::View;
 use crate::events::{EventKind, Events};
 use crate::job::VolumeId;
 use crate::layout::Layout;
-use crate::steward::Errand;
-use crate::volume::Assignment;
+use crate::steward::order::Glimpse;
 use crate::{Error, LunKey, NodeId};
 
 pub struct Control<D> {
@@ -69,6 +76,16 @@ pub struct Control<D> {
     spare_ids: BTreeMap<Vec<String>, Vec<VolumeId>>,
     /// What the nodes were last told of each LUN's use, and the figures that this was counted at.
     usage: (BTreeMap<LunKey, u64>, Vec<u64>),
+    /// Why volumes that are open could not be reconciled.
+    refusals: BTreeMap<VolumeId, String>,
+    /// Of each volume, as of its last reconciliation.
+    orphans: BTreeMap<VolumeId, Vec<Orphan>>,
+    /// For each volume and LUN with releases, the revision up to which the volume has acted on them.
+    released: BTreeMap<(VolumeId, LunKey), u64>,
+    /// While the catalog is suspended, what each node found of an aggregate that nobody has open.
+    glimpses: BTreeMap<(String, NodeId), Glimpse>,
+    /// The LUN IDs that the nodes' configuration files name.
+    configured_ids: BTreeSet<u32>,
     moves: Vec<Move>,
     moves_begun: u64,
     watch: Watch,
@@ -79,9 +96,10 @@ pub struct Control<D> {
 impl<D: Driver> Control<D> {
     fn new(config: &Config, own: NodeId, catalog: Catalog, driver: D, random: fastrand::Rng) -> Self {
         let (term, is_deposed) = (catalog.head.revision, catalog.is_in_doubt.clone());
+        let suspension = Arc::new(catalog.head.suspended.clone().map(OnceLock::from).unwrap_or_default());
         let mut control = Self {
             started: driver.now(),
-            crew: Crew { driver, term, chart: Arc::default(), ready: Arc::default(), is_deposed },
+            crew: Crew { driver, term, chart: Arc::default(), ready: Arc::default(), is_deposed, suspension },
             catalog,
             events: Events::default(),
             config: config.clone(),
@@ -92,6 +110,11 @@ impl<D: Driver> Control<D> {
             vacancies: BTreeMap::new(),
             spare_ids: BTreeMap::new(),
             usage: Default::default(),
+            refusals: BTreeMap::new(),
+            orphans: BTreeMap::new(),
+            released: BTreeMap::new(),
+            glimpses: BTreeMap::new(),
+            configured_ids: config.luns.iter().filter_map(|lun| lun.id).collect(),
             moves: Vec::new(),
             moves_begun: 0,
             watch: Watch::default(),
@@ -109,38 +132,25 @@ impl<D: Driver> Control<D> {
         control.gather(false)?;
         control.reconcile(true)?;
         control.configure(Settings::of(config))?;
+        control.spread_stamp()?;
         Ok(control)
     }
 
     /// Does what has come due. It is called about once a second, and after an alarm.
     pub fn tend(&mut self) -> Result<(), Error> {
         self.gather(false)?;
-        let placed = self.tend_owners().and(self.reconcile(false)).and(self.welcome());
+        if self.crew.suspension.get().is_some() {
+            return self.tend_suspended();
+        }
+        let placed =
+            self.tend_releases().and(self.tend_owners()).and(self.reconcile(false)).and(self.welcome());
         let moved = self.tend_heat().and(self.tend_moves());
-        placed.and(moved).and(self.tend_space()).and(self.tend_usage()).and(self.tend_rules())
-    }
-
-    /// Tells those of `volumes` that are ready what the catalog says that they hold of these LUNs. The
-    /// others hear when they are reconciled.
-    fn assign(&self, luns: &[LunKey], volumes: &BTreeSet<VolumeId>) -> Result<(), Error> {
-        let layouts: Vec<_> = luns.iter().map(|&key| (key, self.catalog.layout(key))).collect();
-        let errand = |id| Errand::Assign(assignments(&layouts, id, 0));
-        let outcomes = self.crew.on_each::<()>(&(volumes & &self.crew.ready_volumes()), errand);
-        let failed: Vec<_> =
-            outcomes.into_iter().filter_map(|(id, outcome)| Some((id, outcome.err()?))).collect();
-        failed.iter().for_each(|&(id, _)| self.crew.distrust(id));
-        failed
-            .into_iter()
-            .map(|(_, error)| error)
-            .find(|error| !matches!(error, Error::Unavailable(_)))
-            .map_or(Ok(()), Err)
-    }
-
-    /// Tells all of `volumes` of a layout that is not in the catalog yet.
-    fn propose(&self, layout: &Layout, volumes: &BTreeSet<VolumeId>, room_blocks: u64) -> Result<(), Error> {
-        self.crew.on_all(volumes, |id| {
-            Errand::Assign(assignments(&[(layout.lun().key, Some(layout))], id, room_blocks))
-        })
+        placed
+            .and(moved)
+            .and(self.tend_space())
+            .and(self.tend_usage())
+            .and(self.tend_rules())
+            .and(self.spread_stamp())
     }
 
     /// Drops what is kept in memory about a LUN that is gone.
@@ -155,13 +165,4 @@ impl<D: Driver> Control<D> {
         layout.description.epoch = self.catalog.next_revision();
         layout
     }
-}
-
-fn assignments(luns: &[(LunKey, Option<&Layout>)], volume: VolumeId, room_blocks: u64) -> Vec<Assignment> {
-    let assignment = |&(lun, layout): &(LunKey, Option<&Layout>)| Assignment {
-        lun,
-        holdings: layout.map(|layout| layout.holdings(volume)).unwrap_or_default(),
-        room_blocks,
-    };
-    luns.iter().map(assignment).collect()
 }

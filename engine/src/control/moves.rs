@@ -1,10 +1,11 @@
 //! Moving parts between volumes: the cutover comes first, and the data follows.
 //!
-//! 1. *Frame*: the destination claims the range, durably. It is all absent there, and not yet served.
+//! 1. *Frame*: the range is proposed to the destination. It is all absent there, and not yet served.
 //! 2. *Switch*: the catalog commits. From here on a crash resumes the move; before, it never was.
-//! 3. *Back*: the source turns its blocks into a backing part, and sends hosts on. Nothing is held.
+//! 3. *Back*: once both have stored that commit's stamp, the source turns its blocks into a backing part,
+//!    and sends hosts on. Nothing is held.
 //! 4. *Fill*: the destination's copier pulls what is still absent.
-//! 5. *Release*: the catalog commits again, and the source frees the backing part.
+//! 5. *Release*: the catalog commits that the data has moved, and the source frees the backing part.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -18,9 +19,9 @@ use spillway_nvme::checksum::crc32c;
 use super::{Control, Driver, EventKind};
 use crate::catalog::Edit;
 use crate::job::{Share, VolumeId};
-use crate::layout::{Part, covered_bytes};
+use crate::layout::{Layout, Part, Release, covered_bytes};
 use crate::steward::Errand;
-use crate::volume::{FillOrder, Progress};
+use crate::volume::{Assignment, FillOrder, Progress};
 use crate::{ATOMIC_BOUNDARY_BYTES, Error, LunKey};
 
 /// Parts of one LUN, which bounds its record and its inodes' descriptors.
@@ -40,6 +41,24 @@ pub struct MoveSpec {
     /// A multiple of 1 MiB, unless it reaches the LUN's end, which is the default.
     #[serde(default)]
     pub length: Option<u64>,
+}
+
+/// What a move that was asked for has begun.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MoveOutcome {
+    /// The IDs of the moves: one for each part.
+    pub moves: Vec<u64>,
+    /// Says so if the data survives less where it goes.
+    pub warning: Option<String>,
+}
+
+/// Who wants a move.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Cause<'a> {
+    Operator,
+    /// With the reason.
+    Rebalancer(&'a str),
 }
 
 /// A part that is being filled.
@@ -67,8 +86,8 @@ impl Move {
 }
 
 impl<D: Driver> Control<D> {
-    /// Cuts over, and returns the numbers of the moves that then fill: one for each part.
-    pub fn move_lun(&mut self, name: &str, spec: &MoveSpec) -> Result<Vec<u64>, Error> {
+    /// Returns after the cutover.
+    pub fn move_lun(&mut self, name: &str, spec: &MoveSpec) -> Result<MoveOutcome, Error> {
         let layout = self.catalog.lun(name)?;
         let (to, from) = (
             self.crew.volume_id(&spec.to)?,
@@ -97,7 +116,32 @@ impl<D: Driver> Control<D> {
             !part.range.is_empty() && part.volume != to && from.is_none_or(|from| from == part.volume)
         };
         let pieces: Vec<Part> = layout.parts.iter().map(clip).filter(is_wanted).collect();
-        self.begin_move(layout.lun().key, &pieces, to, "requested")
+        let (lun, had) =
+            (layout.lun().key, pieces.iter().filter_map(|piece| self.protection_of(piece.volume)).max());
+        let warning = self.protection_of(to).zip(had).filter(|(now, had)| now < had).map(|(now, had)| {
+            let had = if had.device_failures == 0 { "a restart".into() } else { had.to_string() };
+            format!(
+                "the data of LUN {name:?} that moves to volume {:?} survives {now} there; it survived {had}",
+                spec.to
+            )
+        });
+        if pieces.is_empty() && from == Some(to) {
+            self.accept_protection(lun, to)?;
+        }
+        let moves = self.begin_move(lun, &pieces, to, Cause::Operator)?;
+        warning.iter().for_each(|warning| self.events.record(EventKind::Lun, warning.clone()));
+        Ok(MoveOutcome { moves, warning })
+    }
+
+    /// Takes what a LUN has on a volume as being there on purpose.
+    fn accept_protection(&mut self, lun: LunKey, volume: VolumeId) -> Result<(), Error> {
+        let mut layout = self.revise(&self.catalog.luns[&lun]);
+        let (protection, volumes) = (self.protection_after_move(&layout, volume), layout.volumes());
+        if std::mem::replace(&mut layout.description.protection, protection) == protection {
+            return Ok(());
+        }
+        self.catalog.commit(vec![Edit::Lun(layout)])?;
+        self.assign(&[lun], &volumes).and(self.publish(&[lun]))
     }
 
     /// `pieces` are ranges of the LUN's present parts. Refuses before anything changes.
@@ -106,7 +150,7 @@ impl<D: Driver> Control<D> {
         lun: LunKey,
         pieces: &[Part],
         to: VolumeId,
-        reason: &str,
+        cause: Cause,
     ) -> Result<Vec<u64>, Error> {
         if pieces.is_empty() {
             return Ok(Vec::new());
@@ -118,6 +162,12 @@ impl<D: Driver> Control<D> {
                 "that range of LUN {name:?} is still being moved; wait until `spillway status` shows no move"
             )));
         }
+        if !layout.description.allows(to) {
+            return Err(Error::Conflict(format!(
+                "LUN {name:?} does not allow volume {:?}; change that with `spillway lun set --allowed-volumes`",
+                self.crew.volume_name(to)
+            )));
+        }
         pieces.iter().for_each(|piece| layout.hand_over(piece.lane, piece.range.clone(), to));
         if layout.parts.len() > PARTS_MAX {
             return Err(Error::Conflict(format!(
@@ -125,24 +175,52 @@ impl<D: Driver> Control<D> {
             )));
         }
         self.crew.require([to])?;
+        let reason = match cause {
+            Cause::Operator => {
+                layout.description.protection = self.protection_after_move(&layout, to);
+                "requested"
+            }
+            Cause::Rebalancer(reason) => {
+                pieces.iter().try_for_each(|piece| self.check_automatic_move(piece.volume, to))?;
+                reason
+            }
+        };
         let mut blocks = 1;
         for Part { lane, range, volume, .. } in pieces.iter().cloned() {
             blocks += self.crew.consult::<u64>(volume, Errand::Measure(Share { lun, lane }, range))?;
         }
 
-        // The destination is not told of the cutover, so that it takes flushes by the old route meanwhile.
-        let (destination, framed) = (BTreeSet::from([to]), self.propose(&layout, &[to].into(), blocks));
+        let (framed, destination) = (layout.clone(), BTreeSet::from([to]));
         layout.description.moved = layout.description.epoch;
-        if let Err(error) = framed.and_then(|()| self.catalog.commit(vec![Edit::Lun(layout.clone())])) {
-            return self.assign(&[lun], &destination).and(Err(error));
-        }
-
+        let room = |proposal: &mut Assignment| proposal.room_blocks = blocks;
+        self.propose_and_commit(
+            std::slice::from_ref(&framed),
+            &destination,
+            room,
+            vec![Edit::Lun(layout.clone())],
+        )?;
+        self.confirm_frame(&framed, to, pieces.iter().map(|piece| piece.volume).collect());
         let began = self.crew.driver.now();
         let backed = self.assign(&[lun], &(&layout.volumes() - &destination));
         let cutover = self.crew.driver.now() - began;
         let part = |piece: &Part| layout.part_at(piece.lane, piece.range.start);
         let ids = pieces.iter().map(|piece| self.add_move(lun, part(piece), reason, cutover)).collect();
         backed.and(self.publish(&[lun])).and(self.start_copiers()).map(|()| ids)
+    }
+
+    /// Has both sides store the commit before hosts write on the destination, so that neither agrees with a
+    /// catalog from before it. A volume that cannot is no reason to stop: the move may be its rescue.
+    fn confirm_frame(&self, framed: &Layout, to: VolumeId, mut volumes: BTreeSet<VolumeId>) {
+        volumes.insert(to);
+        // The destination is not told of the cutover, so that it takes flushes by the old route meanwhile.
+        let frame = Assignment { holdings: framed.holdings(to), ..self.assignment(framed.lun().key, to) };
+        let errand = |id| match id == to {
+            true => Errand::Assign(self.catalog.summary(), vec![frame.clone()]),
+            false => Errand::Stamp(self.catalog.summary()),
+        };
+        if self.crew.on_each::<()>(&volumes, errand)[&to].is_err() {
+            self.crew.distrust(to);
+        }
     }
 
     pub(super) fn resume_moves(&mut self) {
@@ -245,7 +323,18 @@ impl<D: Driver> Control<D> {
         let mut layout = self.revise(&self.catalog.luns[&lun]);
         let (volumes, destination) = (layout.volumes(), BTreeSet::from([to]));
         layout.finish_filling(lane, self.moves[index].range().start);
-        self.catalog.commit(vec![Edit::Lun(layout), Edit::MoveCompleted])?;
+        let release = Release {
+            uuid: layout.lun().uuid,
+            volume: self.moves[index].from,
+            lane: Some(lane),
+            range: self.moves[index].range(),
+            revision: layout.description.epoch,
+        };
+        self.catalog.commit(vec![
+            Edit::Lun(layout),
+            Edit::Release(lun, vec![release]),
+            Edit::MoveCompleted,
+        ])?;
         let moved = self.moves.remove(index);
         let copied = format_size(moved.progress.copied_bytes);
         self.events.record(

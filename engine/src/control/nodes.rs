@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::rules::Gauges;
 use super::{Control, Driver, EventKind};
-use crate::catalog::{Edit, NodeRecord};
+use crate::catalog::{Edit, NodeRecord, Stamp};
 use crate::cluster::View;
 use crate::job::VolumeId;
 use crate::steward::order::{LunRoute, Offer, Order, Report, Update, VolumeReport};
@@ -25,6 +25,9 @@ pub struct Node {
     /// It has every route that has been published.
     is_charted: bool,
     is_welcomed: bool,
+    /// The latest commit that it is known to have heard of.
+    pub stamp: Option<Stamp>,
+    pub knows_suspension: bool,
     /// That it has never answered has been said.
     is_missed: bool,
     pub gauges: Gauges,
@@ -40,6 +43,8 @@ impl Node {
             run: None,
             is_charted: false,
             is_welcomed: false,
+            stamp: None,
+            knows_suspension: false,
             is_missed: false,
             gauges: Gauges::default(),
         }
@@ -54,6 +59,13 @@ impl Node {
 impl<D: Driver> Control<D> {
     /// Takes in what etcd now says of the members.
     pub fn set_view(&mut self, view: View) -> Result<(), Error> {
+        // etcd may be another since the last connection: restored, or emptied.
+        if self.view.as_ref().is_some_and(|last| last.connections != view.connections)
+            && !self.catalog.is_current()?
+        {
+            self.crew.is_deposed.store(true, Relaxed);
+            return Err(Error::Deposed);
+        }
         let mut edits = Vec::new();
         for (name, member) in view.members.iter().filter(|(_, member)| member.id.0 > 0) {
             let known = self.catalog.nodes.get(name);
@@ -106,13 +118,16 @@ impl<D: Driver> Control<D> {
     }
 
     fn absorb(&mut self, id: NodeId, mut report: Report) -> Result<(), Error> {
+        self.check_history(&self.nodes[&id].name.clone(), &report)?;
         let node = self.nodes.get_mut(&id).expect("only known nodes are asked");
+        node.stamp = report.stamp;
         if report.volumes().any(|volume| usize::from(volume.reactor) >= report.reactors.len()) {
             return Err(Error::Failed(format!("node {:?} reports a volume on no reactor", node.name)));
         }
         if node.run != Some(report.run) {
             (node.offer, node.gauges) = (self.crew.ask(id, Order::Offer)?, Gauges::default());
             (node.run, node.is_charted, node.is_welcomed) = (Some(report.run), false, false);
+            node.knows_suspension = false;
         }
         for (kind, message) in report.events.drain(..) {
             self.events.keep(kind, message);
@@ -195,6 +210,9 @@ impl<D: Driver> Control<D> {
     /// its reactors route by them. One that has missed something gets all that there is.
     pub(super) fn publish(&mut self, luns: &[LunKey]) -> Result<(), Error> {
         self.follow_volumes();
+        if self.crew.suspension.get().is_some() {
+            return Ok(());
+        }
         let chart = (!std::mem::replace(&mut self.is_chart_published, true)).then(|| self.crew.chart.clone());
         let (charted, behind): (Vec<_>, Vec<_>) =
             self.nodes.iter().filter(|(_, node)| node.report.is_ok()).partition(|(_, node)| node.is_charted);
@@ -210,18 +228,28 @@ impl<D: Driver> Control<D> {
         self.usage = Default::default();
         self.send_update(
             behind,
-            Update { chart, luns: self.routes(self.catalog.luns.keys()), is_whole: true, rebalance },
+            Update {
+                chart,
+                luns: self.routes(self.catalog.luns.keys()),
+                is_whole: true,
+                rebalance,
+                summary: None,
+            },
         )?;
         if self.follow_volumes() { self.publish(&[]) } else { Ok(()) }
     }
 
     pub(super) fn send_update(&mut self, nodes: Vec<NodeId>, update: Update) -> Result<(), Error> {
-        for (id, outcome) in self.crew.ask_all::<()>(nodes, &Order::Publish(update)) {
+        let summary = self.catalog.summary();
+        let stamp = Some(summary.stamp);
+        for (id, outcome) in
+            self.crew.ask_all::<()>(nodes, &Order::Publish(Update { summary: Some(summary), ..update }))
+        {
             self.nodes.entry(id).and_modify(|node| node.is_charted = outcome.is_ok());
             match outcome {
                 Err(error) if self.view.is_none() || self.crew.is_deposed.load(Relaxed) => return Err(error),
                 Err(error) => self.lose(id, &error),
-                Ok(()) => {}
+                Ok(()) => drop(self.nodes.entry(id).and_modify(|node| node.stamp = stamp)),
             }
         }
         Ok(())

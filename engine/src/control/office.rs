@@ -10,6 +10,7 @@ use super::{Control, Driver, EventKind, Events};
 use crate::aggregate::new_uuid;
 use crate::catalog::{Catalog, Records};
 use crate::cluster::View;
+use crate::offline::forget_imports;
 use crate::{Error, NodeId};
 
 /// What a node of a cluster needs to become its leader.
@@ -39,8 +40,18 @@ impl<D: Driver> Candidate<D> {
 
     fn take_office(&mut self) -> Result<Control<D>, Error> {
         let mut catalog = Catalog::load(self.records.clone(), new_uuid(&mut self.random))?;
+        let ends_import = catalog.head.is_importing && catalog.head.suspended.is_none();
+        catalog.head.is_importing &= !ends_import;
         // This makes the term, and fails any commit of an earlier leader that is still on its way.
         catalog.commit(Vec::new())?;
+        if ends_import {
+            forget_imports(&*self.records)?;
+        }
+        catalog
+            .head
+            .suspended
+            .iter()
+            .for_each(|cause| self.events.record_once(EventKind::Node, cause.clone()));
         self.events.record(EventKind::Node, format!("node {:?} leads the cluster", self.config.node));
         let mut control =
             Control::new(&self.config, self.own, catalog, self.driver.clone(), self.random.fork());

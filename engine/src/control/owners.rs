@@ -55,6 +55,7 @@ impl<D: Driver> Control<D> {
             self.nodes.iter().filter(|(_, node)| node.is_sound()).map(|(&id, _)| id).collect();
         self.vacancies.retain(|name, _| names.contains(name));
         for name in names {
+            self.refuse_if_suspended()?;
             if self.settle_holders(&name)? {
                 self.vacancies.remove(&name);
                 continue;
@@ -66,7 +67,9 @@ impl<D: Driver> Control<D> {
             let told = last.map(|last| last.problem.clone());
             match self.fill_vacancy(&name) {
                 Ok(()) => drop(self.vacancies.remove(&name)),
-                Err(error @ Error::Deposed) => return Err(error),
+                Err(error) if matches!(error, Error::Deposed) || self.crew.suspension.get().is_some() => {
+                    return Err(error);
+                }
                 Err(error) => {
                     let problem = error.to_string();
                     if told.as_ref() != Some(&problem) {
@@ -123,7 +126,10 @@ impl<D: Driver> Control<D> {
             fencing: Some(held.fencing.clone()),
             is_arriving: false,
         };
-        if self.catalog.aggregates.get(name).is_none_or(|known| known.volumes.len() != held.volumes.len()) {
+        let is_outdated = |known: &AggregateRecord| {
+            known.volumes.len() != held.volumes.len() || known.protection != Some(held.protection)
+        };
+        if self.catalog.aggregates.get(name).is_none_or(is_outdated) {
             self.catalog.reload_aggregate(name)?;
         }
         if self.catalog.owners.get(name) == Some(&ownership) {
@@ -226,7 +232,10 @@ impl<D: Driver> Control<D> {
             self.catalog.owners.get(name).and_then(|last| last.fencing.clone()?.ok()).unwrap_or_default();
         let opening =
             Opening { aggregate: name.to_owned(), catalog: self.catalog.head.uuid, spare_ids, basis, scopes };
-        self.crew.ask::<()>(id, Order::Open(opening))?;
+        if let Some(volume) = self.crew.ask::<Option<String>>(id, Order::Open(opening))? {
+            self.suspend_for(&volume)?;
+        }
+        self.refuse_if_suspended()?;
         self.gather_from(vec![id], false)?;
         self.record_holder(id, name)
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use spillway_config::Rebalance;
 
 use super::explain::{Explanation, Mode};
+use super::moves::Cause;
 use super::{Control, Driver, EventKind};
 use crate::catalog::Edit;
 use crate::heat::{self, Census, Decision, Message, Model, Observer, Plan, Site, Spot, Verdict};
@@ -169,6 +170,9 @@ impl<D: Driver> Control<D> {
                         device: (names.partition_point(|name| *name < aggregate.status.name), own.device),
                         reactor: usize::from(node.0) << 16 | usize::from(own.reactor),
                         room_bytes: self.welcome_blocks(&own.reading) * BLOCK_BYTES,
+                        protection: aggregate.protection,
+                        protection_now: self.protection_now(own.id, &own.reading),
+                        is_excluded: !self.is_rebalanced(own.id),
                     }
                 });
             }
@@ -189,7 +193,7 @@ impl<D: Driver> Control<D> {
         let Ok(transfer) = outcome else { return Ok(false) };
         let part = self.catalog.luns[&spot.share.lun].part_at(spot.share.lane, spot.range.start);
         let piece = Part { range: spot.range.clone(), ..*part };
-        self.begin_move(spot.share.lun, &[piece], transfer.to, reason)?;
+        self.begin_move(spot.share.lun, &[piece], transfer.to, Cause::Rebalancer(reason))?;
         self.rebalancer.observer.note_departure(spot);
         Ok(true)
     }

@@ -220,7 +220,7 @@ impl<D: Driver> Control<D> {
                 ),
                 (
                     "has it on lasting devices",
-                    unless(!held.is_volatile, || "it is in its owner's memory".into()),
+                    unless(held.protection.lasting, || "it is in its owner's memory".into()),
                 ),
             ],
         )

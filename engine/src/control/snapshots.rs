@@ -1,7 +1,7 @@
 //! Snapshots, clones and restores. Each is a copy of a layout under a new key, whose inodes share their
 //! blocks with the original's.
 //!
-//! The copies are made durable before the catalog hears of them, so a crash leaves only garbage. A part
+//! The copies are proposed before the catalog hears of them, so a crash leaves only garbage. A part
 //! that was being filled is copied with its backing part, and a clone's move then runs by itself.
 
 use std::collections::BTreeSet;
@@ -40,9 +40,10 @@ impl<D: Driver> Control<D> {
         let mut copy = self.revise(&source);
         copy.description.lun.key = self.catalog.take_key();
         copy.description.snapshot = Some(Snapshot { name: name.to_owned(), time_unix_ms: unix_time_ms() });
+        let (key, volumes) = (copy.lun().key, copy.volumes());
         self.fork(&source, copy, Lineage::Snapshot, Vec::new())?;
         self.events.record(EventKind::Snapshot, format!("took snapshot {name:?} of LUN {lun:?}"));
-        Ok(())
+        self.confirm(&[key], &volumes)
     }
 
     /// The oldest first.
@@ -51,7 +52,7 @@ impl<D: Driver> Control<D> {
         Ok(self.catalog.snapshots.values().filter(|layout| layout.lun().uuid == uuid).cloned().collect())
     }
 
-    fn snapshot(&self, lun: &str, name: &str) -> Result<Arc<Layout>, Error> {
+    pub(super) fn snapshot(&self, lun: &str, name: &str) -> Result<Arc<Layout>, Error> {
         let all = self.snapshots(lun)?;
         let named = || {
             all.iter()
@@ -74,7 +75,7 @@ impl<D: Driver> Control<D> {
     /// A writable LUN with an identity of its own, and the hosts and limits of its parent.
     pub fn clone_lun(&mut self, lun: &str, snapshot: &str, name: &str, id: Option<u32>) -> Result<(), Error> {
         let (source, parent) = (self.snapshot(lun, snapshot)?, self.catalog.lun(lun)?.lun());
-        let limits = self.catalog.lun(lun)?.description.limits;
+        let Description { limits, allowed_volumes, .. } = self.catalog.lun(lun)?.description.clone();
         let spec = config::Lun {
             name: name.to_owned(),
             id,
@@ -86,15 +87,24 @@ impl<D: Driver> Control<D> {
             pinned: false,
             limits,
         };
-        let designed = self.design_luns(&[spec])?.remove(0).description.lun;
+        self.gather(false)?;
+        let (mut luns, ids) = self.identify_luns(&[spec])?;
         let mut copy = self.revise(&source);
-        let own = Lun { stripe_bytes: source.lun().stripe_bytes, ..designed };
-        copy.description =
-            Description { lun: own, pinned: false, limits, snapshot: None, ..copy.description };
+        let own = Lun { stripe_bytes: source.lun().stripe_bytes, ..luns.remove(0) };
+        copy.description = Description {
+            lun: own,
+            pinned: false,
+            limits,
+            allowed_volumes,
+            modes: Default::default(),
+            snapshot: None,
+            ..copy.description
+        };
         self.serve_copy(
             &source,
             copy,
-            Vec::new(),
+            None,
+            vec![ids],
             format!("cloned LUN {name:?} from snapshot {snapshot:?} of LUN {lun:?}"),
         )
     }
@@ -110,36 +120,34 @@ impl<D: Driver> Control<D> {
         self.serve_copy(
             &source,
             copy,
-            vec![old.lun().key],
+            Some(&old),
+            vec![Edit::RemoveLun(old.lun().key)],
             format!("restored LUN {lun:?} to snapshot {name:?}"),
-        )?;
-        self.assign(&[old.lun().key], &old.volumes())
+        )
     }
 
-    /// Serves a copy of a snapshot, in place of the `replaced` LUNs.
+    /// Serves a copy of a snapshot, in place of the LUN that `edits` remove, if any.
     fn serve_copy(
         &mut self,
         snapshot: &Layout,
         copy: Layout,
-        mut replaced: Vec<LunKey>,
+        replaced: Option<&Layout>,
+        edits: Vec<Edit>,
         message: String,
     ) -> Result<(), Error> {
-        self.fork(
-            snapshot,
-            copy.clone(),
-            Lineage::Clone,
-            replaced.iter().copied().map(Edit::RemoveLun).collect(),
-        )?;
-        replaced.iter().for_each(|&key| self.forget(key));
+        self.fork(snapshot, copy.clone(), Lineage::Clone, edits)?;
+        let (key, gone) = (copy.lun().key, Vec::from_iter(replaced.map(|old| old.lun().key)));
+        gone.iter().for_each(|&key| self.forget(key));
         self.events.record(EventKind::Snapshot, message);
-        replaced.push(copy.lun().key);
+        let confirmed = self.confirm(&[key], &copy.volumes());
         for part in copy.parts.iter().filter(|part| part.source.is_some()) {
-            self.add_move(copy.lun().key, part, "the snapshot was taken during a move", Duration::ZERO);
+            self.add_move(key, part, "the snapshot was taken during a move", Duration::ZERO);
         }
-        self.publish(&replaced).and(self.start_copiers())
+        confirmed.and(self.publish(&[&gone[..], &[key]].concat())).and(self.start_copiers())?;
+        self.assign(&gone, &replaced.map(Layout::volumes).unwrap_or_default())
     }
 
-    /// Makes the copy on every volume, and commits it along with `edits`.
+    /// Proposes the copy to every volume, and commits it along with `edits`.
     fn fork(
         &mut self,
         source: &Layout,
@@ -150,8 +158,8 @@ impl<D: Driver> Control<D> {
         let (from, key, volumes) = (source.lun().key, copy.lun().key, copy.volumes());
         self.crew.require(volumes.iter().copied())?;
         let forked = self.hold(from, &volumes, lineage).and_then(|()| {
-            let assignment = |id| Assignment { lun: key, holdings: copy.holdings(id), room_blocks: 0 };
-            self.crew.on_all(&volumes, |id| Errand::Fork(from, lineage, assignment(id)))
+            let proposal = |id| Box::new(Assignment::proposal(key, copy.holdings(id)));
+            self.crew.on_all(&volumes, |id| Errand::Fork(self.catalog.summary(), from, lineage, proposal(id)))
         });
         // Only now may any go on: its cross-stripe writes would reach a volume whose moment is still to come.
         let is_of_one_moment = |(id, was_held): (VolumeId, Result<bool, Error>)| match was_held? {
@@ -162,12 +170,11 @@ impl<D: Driver> Control<D> {
         };
         let stored =
             self.crew.on_each(&volumes, |_| Errand::Resume).into_iter().try_for_each(is_of_one_moment);
-        if let Err(error) = forked.and(stored) {
-            return self.assign(&[key], &volumes).and(Err(error));
-        }
-        // A commit that fails may have been stored all the same, so the copy stays for the next start to judge.
         edits.push(Edit::Lun(copy));
-        self.catalog.commit(edits)
+        forked
+            .and(stored)
+            .and_then(|()| self.catalog.commit(edits))
+            .inspect_err(|_| self.withdraw(&[key], &volumes))
     }
 
     /// Every volume holds the LUN before any lets it go on, so the copy is of one moment.

@@ -1,11 +1,13 @@
 //! Watching volumes fill: warnings before the gate closes, and moves to make room.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::explain::Mode;
+use super::moves::Cause;
 use super::{Control, Driver, EventKind};
 use crate::job::VolumeId;
-use crate::layout::Part;
+use crate::layout::{Layout, Part};
 use crate::steward::Errand;
 use crate::volume::Reading;
 use crate::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, Error, LunKey};
@@ -132,20 +134,49 @@ impl<D: Driver> Control<D> {
         self.publish(&luns)
     }
 
-    /// Moves the end of the volume's fullest part to the volume with the most room, since that is also
-    /// where a LUN that fills in order writes next. Returns whether it did.
+    /// Moves data to the volume with the most room that may have it. Returns whether it did.
     fn make_room(&mut self, id: VolumeId, readings: &BTreeMap<VolumeId, Reading>) -> Result<bool, Error> {
-        let Some((room, to)) =
-            readings.iter().map(|(&other, reading)| (self.welcome_blocks(reading), other)).max()
-        else {
-            return Ok(false);
-        };
+        let roomy = readings.iter().map(|(&other, reading)| (self.welcome_blocks(reading), other));
+        let (mut safe, barred): (Vec<_>, Vec<_>) = roomy
+            .filter(|&(room, _)| room > 0)
+            .partition(|&(_, to)| self.check_automatic_move(id, to).is_ok());
+        if safe.is_empty() && !barred.is_empty() && self.is_rebalanced(id) {
+            let message = format!(
+                "no data leaves volume {:?} to make room: each volume with room protects data less, or is not in \
+                 `rebalance.volumes`",
+                self.crew.volume_name(id)
+            );
+            self.events.record_once(EventKind::Space, message);
+        }
+        safe.sort_unstable();
+        for (room, to) in safe.into_iter().rev() {
+            let is_choosy = |layout: &Arc<Layout>| !layout.description.allows(to);
+            if self.move_surplus(id, (to, room), readings)? {
+                return Ok(true);
+            } else if !self.catalog.luns.values().any(is_choosy) {
+                break;
+            }
+        }
+        Ok(false)
+    }
+
+    /// Moves the end of the volume's fullest part, since that is also where a LUN that fills in order writes next.
+    fn move_surplus(
+        &mut self,
+        id: VolumeId,
+        (to, room): (VolumeId, u64),
+        readings: &BTreeMap<VolumeId, Reading>,
+    ) -> Result<bool, Error> {
         let excess = readings[&id].usage.used.saturating_sub(self.comfortable_blocks(&readings[&id]));
         // A sliver would only split parts.
         if room < excess.div_ceil(4).max(ATOMIC_BOUNDARY_BYTES / BLOCK_BYTES) {
             return Ok(false);
         }
-        let movable = self.catalog.luns.iter().filter(|(_, layout)| !layout.description.pinned);
+        let movable = self
+            .catalog
+            .luns
+            .iter()
+            .filter(|(_, layout)| !layout.description.pinned && layout.description.allows(to));
         let parts =
             movable.flat_map(|(&lun, layout)| layout.parts.iter().map(move |part| (lun, part.clone())));
         let parts: Vec<_> = parts.filter(|(_, part)| part.volume == id && part.source.is_none()).collect();
@@ -160,6 +191,6 @@ impl<D: Driver> Control<D> {
         };
         let Some((lun, part)) = chosen.filter(is_offered) else { return Ok(false) };
         let reason = format!("volume {:?} is past its soft threshold", self.crew.volume_name(id));
-        self.begin_move(lun, &[part], to, &reason).map(|_| true)
+        self.begin_move(lun, &[part], to, Cause::Rebalancer(&reason)).map(|_| true)
     }
 }

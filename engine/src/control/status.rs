@@ -13,6 +13,7 @@ use crate::status::{
 use crate::steward::order::{AggregateReport, Order, Report, VolumeReport};
 use crate::steward::{Claimed, Errand};
 use crate::stripe::Rules;
+use crate::volume::Gate;
 use crate::{BLOCK_BYTES, Chart, Error, LunKey, Table};
 
 fn volume_status(report: &Report, aggregate: &AggregateReport, volume: &VolumeReport) -> VolumeStatus {
@@ -37,6 +38,7 @@ fn volume_status(report: &Report, aggregate: &AggregateReport, volume: &VolumeRe
         low_in_space_required: reading.low_in_space_required,
         device: reading.traffic,
         last_error: reading.complaint.clone(),
+        protection: Some(aggregate.protection),
     }
 }
 
@@ -57,7 +59,7 @@ fn stripe_set_status(chart: &Chart, rules: &Rules, volumes: &[VolumeId]) -> Stri
     }
 }
 
-/// Without what only the leader knows: heat and snapshots.
+/// Without what only the leader knows: heat, snapshots and protection.
 fn lun_status(chart: &Chart, layout: &Layout, used_bytes: u64, traffic: LunTraffic) -> LunStatus {
     let (lun, description) = (layout.lun(), &layout.description);
     let part_status = |part: &Part| PartStatus {
@@ -87,11 +89,16 @@ fn lun_status(chart: &Chart, layout: &Layout, used_bytes: u64, traffic: LunTraff
             .map(|rules| stripe_set_status(chart, rules, &description.homes)),
         parts: layout.parts.iter().map(part_status).collect(),
         snapshots: Vec::new(),
+        protection: None,
+        allowed_volumes: description.allowed_volumes.iter().map(|&id| chart.volume_name(id)).collect(),
+        write_through: description.modes.write_through || !description.modes.write_through_hosts.is_empty(),
+        write_protect: description.modes.write_protect,
+        warnings: Vec::new(),
     }
 }
 
-/// What a node of a cluster can say by itself: its own aggregates, and the LUNs as it routes them.
-pub fn leaderless_status(node: &str, report: &Report, table: &Table, problem: String) -> Status {
+/// The LUNs as one node routes them.
+pub fn routed_luns(report: &Report, table: &Table) -> Vec<LunStatus> {
     let traffic: BTreeMap<_, _> = report.traffic.iter().copied().collect();
     let lun = |key: LunKey| {
         let used_bytes = table.used_bytes.get(&key).map_or(0, |gauge| gauge.load(Relaxed));
@@ -102,6 +109,11 @@ pub fn leaderless_status(node: &str, report: &Report, table: &Table, problem: St
             traffic.get(&key).copied().unwrap_or_default(),
         )
     };
+    table.luns().iter().map(|own| lun(own.key)).collect()
+}
+
+/// What a node of a cluster can say by itself: its own aggregates, and the LUNs as it routes them.
+pub fn leaderless_status(node: &str, report: &Report, table: &Table, problem: String) -> Status {
     let nodes = table.chart.nodes.iter().map(|(&id, peer)| PeerStatus {
         name: peer.name.clone(),
         id: id.0,
@@ -119,9 +131,11 @@ pub fn leaderless_status(node: &str, report: &Report, table: &Table, problem: St
         aggregates: report.aggregates.iter().map(|aggregate| aggregate.status.clone()).collect(),
         volumes: volumes.map(|(_, status)| status).collect(),
         stripe_sets: Vec::new(),
-        luns: table.luns().iter().map(|own| lun(own.key)).collect(),
+        luns: routed_luns(report, table),
         moves: Moves { active: Vec::new(), completed: 0 },
         requests: report.requests,
+        catalog_problem: None,
+        orphans: Vec::new(),
     }
 }
 
@@ -129,6 +143,10 @@ impl<D: Driver> Control<D> {
     /// As the leader's own node gives it. Space is as of each volume's last consistency point.
     pub fn status(&mut self) -> Result<Status, Error> {
         self.gather(true)?;
+        if let Some(cause) = self.crew.suspension.get().cloned() {
+            self.tend_suspended()?;
+            return Ok(self.suspended_status(cause));
+        }
         let (used, mut traffic) = (self.count_usage(), BTreeMap::<LunKey, LunTraffic>::new());
         let reports = || self.nodes.values().flat_map(|node| &node.report);
         reports()
@@ -153,7 +171,44 @@ impl<D: Driver> Control<D> {
             luns,
             moves: self.moves(),
             requests: self.nodes[&self.own].report.as_ref().map(|report| report.requests).unwrap_or_default(),
+            catalog_problem: None,
+            orphans: self.orphans(),
         })
+    }
+
+    /// With nothing from the catalog: each node adds the LUNs that it serves.
+    fn suspended_status(&self, cause: String) -> Status {
+        let reports = || self.nodes.values().flat_map(|node| &node.report);
+        let (mut aggregates, mut volumes) = (Vec::new(), Vec::new());
+        for (report, held) in
+            reports().flat_map(|report| report.aggregates.iter().map(move |held| (report, held)))
+        {
+            aggregates.push(held.status.clone());
+            volumes.extend(volume_statuses(report, held).map(|(_, status)| status));
+        }
+        for ((name, _), glimpse) in self.glimpses.iter().filter(|(_, glimpse)| !glimpse.is_empty()) {
+            let problem = Some("it is not opened until the catalog has been rebuilt".to_owned());
+            aggregates.push(AggregateStatus {
+                name: name.clone(),
+                owner: glimpse[0].node.clone(),
+                problem,
+                ..AggregateStatus::default()
+            });
+            volumes.extend(glimpse.iter().cloned());
+        }
+        Status {
+            node: self.config.node.clone(),
+            cluster: Some(self.cluster_status()),
+            reactors: reports().flat_map(|report| report.reactors.clone()).collect(),
+            aggregates,
+            volumes,
+            stripe_sets: Vec::new(),
+            luns: Vec::new(),
+            moves: Moves { active: Vec::new(), completed: 0 },
+            requests: Default::default(),
+            catalog_problem: Some(cause),
+            orphans: Vec::new(),
+        }
     }
 
     fn storage_status(&self) -> (Vec<AggregateStatus>, BTreeMap<VolumeId, VolumeStatus>) {
@@ -165,8 +220,18 @@ impl<D: Driver> Control<D> {
         for name in names {
             let report = self.owner_of(&name).and_then(|owner| self.nodes.get(&owner)?.report.as_ref().ok());
             if let Some((report, held)) = report.and_then(|report| Some((report, report.aggregate(&name)?))) {
-                aggregates.push(held.status.clone());
-                volumes.extend(volume_statuses(report, held));
+                let mut status = held.status.clone();
+                for (id, mut volume) in volume_statuses(report, held) {
+                    // One that fails to write is still read, once it has been opened to hosts.
+                    let is_shut =
+                        held.volumes.iter().any(|own| own.id == id && own.reading.gate != Gate::Open);
+                    if let Some(cause) = self.refusals.get(&id).filter(|_| is_shut) {
+                        (volume.state, status.state, status.problem) =
+                            (State::Offline, State::Offline, Some(cause.clone()));
+                    }
+                    volumes.insert(id, volume);
+                }
+                aggregates.push(status);
                 continue;
             }
             let owner =
@@ -176,7 +241,16 @@ impl<D: Driver> Control<D> {
             for (volume, &id) in self.catalog.aggregates.get(&name).iter().flat_map(|record| &record.volumes)
             {
                 let (volume, node, aggregate) = (volume.clone(), owner.clone(), name.clone());
-                volumes.insert(id, VolumeStatus { name: volume, node, aggregate, ..VolumeStatus::default() });
+                volumes.insert(
+                    id,
+                    VolumeStatus {
+                        name: volume,
+                        node,
+                        aggregate,
+                        protection: self.protection_of(id),
+                        ..VolumeStatus::default()
+                    },
+                );
             }
             aggregates.push(AggregateStatus {
                 name,
@@ -216,6 +290,8 @@ impl<D: Driver> Control<D> {
             status.heat_iops =
                 self.rebalancer.heat_iops(Share { lun: lun.key, lane: part.lane }, &part.range);
         }
+        (status.protection, status.warnings) =
+            (self.actual_protection(layout), self.placement_warnings(layout));
         let snapshots = self.catalog.snapshots.values().filter(|layout| layout.lun().uuid == lun.uuid);
         status.snapshots =
             snapshots.filter_map(|layout| Some(layout.description.snapshot.as_ref()?.name.clone())).collect();
@@ -267,7 +343,7 @@ impl<D: Driver> Control<D> {
 
     /// As of the last reports.
     pub fn moves(&self) -> Moves {
-        let active = self.moves.iter().map(|moving| {
+        let active = self.moves.iter().filter(|_| self.crew.suspension.get().is_none()).map(|moving| {
             let (lun, range) = (self.catalog.luns[&moving.share().lun].lun(), moving.range());
             let progress = self.progress_of(moving).unwrap_or(&moving.progress);
             let offline = self.crew.require([moving.to]).err().map(|error| error.to_string());

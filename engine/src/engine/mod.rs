@@ -1,5 +1,6 @@
 //! A running engine: its reactor threads, its steward, and the way to the leader.
 
+mod commander;
 mod member;
 mod switchboard;
 mod threads;
@@ -11,6 +12,8 @@ use std::sync::{Arc, Mutex};
 use serde::de::DeserializeOwned;
 use spillway_config::{self as config, Config};
 
+use self::commander::Commander;
+pub use self::commander::HostSettings;
 use self::member::Member;
 use self::switchboard::{Office, Switchboard};
 use self::threads::{Reactors, Tender};
@@ -23,7 +26,8 @@ use crate::status::{Moves, Relocation, SnapshotStatus};
 use crate::steward::order::from_value;
 use crate::steward::{Plan, Staff, Steward, Threads};
 use crate::{
-    Error, Event, Fellows, Frontend, LunUpdate, MoveSpec, NodeId, Notes, RelocationSpec, Status, Table, lock,
+    Adoption, Error, Event, Fellows, Frontend, LunUpdate, MoveOutcome, MoveSpec, NodeId, Notes,
+    RelocationSpec, Status, Table, lock,
 };
 
 /// Makes a front end on its reactor's thread.
@@ -77,7 +81,8 @@ impl Engine {
             kept.and(lock(&led).as_mut().map_or(Ok(()), Control::tend))
         })?;
         let name = config.node.clone();
-        Ok(Self { reactors, name, staff, switchboard, office, member: None, notes: Notes(records), tender })
+        let notes = Commander::new(&office, None).notes(records)?;
+        Ok(Self { reactors, name, staff, switchboard, office, member: None, notes, tender })
     }
 
     fn join(config: &Config, settings: &config::Cluster, force: bool) -> Result<Self, Error> {
@@ -86,25 +91,35 @@ impl Engine {
         let cpus = placement::reactor_cpus(config.cores.as_deref(), &placement::allowed_cpus(), &volumes)?;
         let (tender, (reactors, staff)) = (Arc::<Tender>::default(), Reactors::start(config, &cpus)?);
         let member = Member::join((config, settings), &staff, &tender, force)?;
+        let records = lock(&member.switchboard.steward).records.clone();
         let engine = Self {
             reactors,
             name: config.node.clone(),
             staff,
             switchboard: member.switchboard.clone(),
             office: member.office.clone(),
-            notes: Notes(member.membership.records()),
+            notes: Commander::new(&member.office, Some(&member)).notes(records)?,
             member: Some(member.clone()),
             tender,
         };
         member.start(config, &engine.tender).map(|()| engine)
     }
 
+    fn commander(&self) -> Commander {
+        Commander::new(&self.office, self.member.as_ref())
+    }
+
     fn command<T: DeserializeOwned>(&self, command: Command) -> Result<T, Error> {
-        let stopped = || Err(Error::Unavailable("this node is stopping".into()));
-        from_value(match &self.member {
-            Some(member) => member.command(&command),
-            None => control::execute(&self.office, command).unwrap_or_else(stopped),
-        }?)
+        from_value(self.commander().command(command)?)
+    }
+
+    pub fn host_settings(&self) -> HostSettings {
+        HostSettings(self.commander())
+    }
+
+    /// False for a node that has started while its cluster's catalog cannot be used, and so knows no LUN.
+    pub fn has_routes(&self) -> bool {
+        self.switchboard.bulletin.table().epoch() > 0
     }
 
     pub fn reactor_count(&self) -> usize {
@@ -146,6 +161,11 @@ impl Engine {
     fn own_status(&self, exact: bool) -> Result<Status, Error> {
         let report = |traffic| lock(&self.switchboard.steward).report(traffic);
         match self.command::<Status>(Command::Status { exact }) {
+            Ok(status) if status.catalog_problem.is_some() => {
+                let own = report(true)?;
+                let luns = control::routed_luns(&own, &self.table());
+                Ok(Status { node: self.name.clone(), luns, requests: own.requests, ..status })
+            }
             Ok(status) if status.node == self.name => Ok(status),
             Ok(status) => Ok(Status { node: self.name.clone(), requests: report(false)?.requests, ..status }),
             Err(Error::Unavailable(problem)) if self.member.is_some() => {
@@ -180,7 +200,21 @@ impl Engine {
     /// Returns after the cutover, with the IDs of the moves, which stay in [`Self::moves`] until they end.
     /// There are none if all of the range is on the destination already.
     pub fn move_lun(&self, name: &str, spec: &MoveSpec) -> Result<Vec<u64>, Error> {
+        Ok(self.begin_move(name, spec)?.moves)
+    }
+
+    /// As `move_lun`, and also says if the move lowers the data's protection.
+    pub fn begin_move(&self, name: &str, spec: &MoveSpec) -> Result<MoveOutcome, Error> {
         self.command(Command::MoveLun(name.into(), spec.clone()))
+    }
+
+    /// Puts an orphan of the status into the catalog. Returns the name of the LUN that it is, or is a snapshot of.
+    pub fn adopt_orphan(&self, number: u64, adoption: &Adoption) -> Result<String, Error> {
+        self.command(Command::AdoptOrphan(number, adoption.clone()))
+    }
+
+    pub fn delete_orphan(&self, number: u64) -> Result<(), Error> {
+        self.command(Command::DeleteOrphan(number))
     }
 
     /// What the rebalancer saw in its last window, and what it did about it.

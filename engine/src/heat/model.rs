@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Spot;
+use crate::Protection;
 use crate::job::VolumeId;
 
 /// What a volume runs on, and what it can be given.
@@ -14,6 +15,11 @@ pub struct Site {
     pub reactor: usize,
     /// The data that moves may bring.
     pub room_bytes: u64,
+    /// What its data survives while all of its devices work, and what data that came now would.
+    pub protection: Protection,
+    pub protection_now: Protection,
+    /// The settings keep the rebalancer from it.
+    pub is_excluded: bool,
 }
 
 /// One volume. The wait, backlog and rate are medians of its reports, which one stall does not shift.

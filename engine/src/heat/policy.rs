@@ -112,9 +112,8 @@ impl Planner<'_> {
             target: 1.0,
             destinations: Vec::new(),
         };
-        self.find_destinations(&mut source, bonus);
-        if source.destinations.is_empty() {
-            return Verdict::NoDestination;
+        if let Err(verdict) = self.find_destinations(&mut source, bonus) {
+            return verdict;
         }
         let gain = (1.0 - source.target) * damping;
         if gain < min_gain {
@@ -135,7 +134,7 @@ impl Planner<'_> {
     }
 
     /// Finds the volumes that can take load, and the utilisation at which they and the bottlenecks meet.
-    fn find_destinations(&self, source: &mut Source, bonus: f64) {
+    fn find_destinations(&self, source: &mut Source, bonus: f64) -> Result<(), Verdict> {
         let (volumes, own) = (&self.model.volumes, &self.model.volumes[&source.id]);
         let can_help = |(id, other): &(&VolumeId, &Standing)| {
             let shares_limit = other.site.device == own.site.device
@@ -143,9 +142,20 @@ impl Planner<'_> {
             let has_room = self.accounts[id].absorbs > 0.0 && self.accounts[id].room_bytes > 0;
             has_room && !other.saturated && !other.moving && !shares_limit
         };
-        let mut others: Vec<_> = volumes
-            .iter()
-            .filter(can_help)
+        let is_safe = |(_, other): &(&VolumeId, &Standing)| other.site.protection_now >= own.site.protection;
+        let is_included =
+            |(_, other): &(&VolumeId, &Standing)| !other.site.is_excluded && !own.site.is_excluded;
+        let helpers = || volumes.iter().filter(can_help);
+        if helpers().next().is_some() && !helpers().any(|other| is_safe(&other) && is_included(&other)) {
+            return Err(if helpers().any(|other| is_safe(&other)) {
+                Verdict::Excluded
+            } else {
+                Verdict::OnlyLessProtected
+            });
+        }
+        let mut others: Vec<_> = helpers()
+            .filter(is_safe)
+            .filter(is_included)
             .map(|(&id, other)| (id, capacity(other, source.capacity, bonus)))
             .collect();
         let utilisation = |&(id, capacity): &(VolumeId, f64)| self.accounts[&id].rate / capacity;
@@ -162,6 +172,7 @@ impl Planner<'_> {
             }
         }
         source.target = rate / capacity;
+        if source.destinations.is_empty() { Err(Verdict::NoDestination) } else { Ok(()) }
     }
 
     /// Gives away the densest spots first, until the source is down to a utilisation of `keep`.
@@ -180,11 +191,16 @@ impl Planner<'_> {
             if excess <= sliver || open.is_empty() {
                 return;
             }
+            let refusal = if open.iter().any(|&(to, ..)| spot.allows(to)) {
+                Refusal::JustLeft
+            } else {
+                Refusal::NotAllowed
+            };
             let best = open
                 .into_iter()
-                .filter(|(to, ..)| !spot.left.contains(to))
+                .filter(|&(to, ..)| spot.allows(to) && !spot.left.contains(&to))
                 .max_by(|a, b| a.2.total_cmp(&b.2));
-            let (piece, outcome) = match self.hindrance(&spot).map_or(best.ok_or(Refusal::JustLeft), Err) {
+            let (piece, outcome) = match self.hindrance(&spot).map_or(best.ok_or(refusal), Err) {
                 Err(refusal) => (spot, Err(refusal)),
                 Ok((to, capacity, want)) => {
                     let want = want.min(excess);
@@ -282,8 +298,13 @@ impl Planner<'_> {
                 (stray.count * model.rate_per_count(stray.volume), &self.accounts[&stray.home]);
             let is_light = |capacity| home.rate + rate < HOME_UTILISATION_MAX * capacity;
             let is_cold = stray.count < self.settings.min_count as f64;
+            let [here, there] = [stray.volume, stray.home].map(|id| model.volumes[&id].site);
             let outcome = if stray.pinned {
                 Err(Refusal::Pinned)
+            } else if there.protection_now < here.protection {
+                Err(Refusal::LessProtected)
+            } else if here.is_excluded || there.is_excluded || !stray.allows(stray.home) {
+                Err(Refusal::NotAllowed)
             } else if !is_cold && !model.volumes[&stray.home].capacity.is_some_and(is_light) {
                 Err(Refusal::StillWarm)
             } else if stray.bytes >= home.room_bytes {

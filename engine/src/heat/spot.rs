@@ -26,6 +26,8 @@ pub struct Spot {
     /// Of that, what a snapshot or clone has too, and a move would store twice.
     pub shared_bytes: u64,
     pub pinned: bool,
+    /// If not empty, it goes to no other volume.
+    pub allowed: Vec<VolumeId>,
     /// Its LUN has as many parts as the rebalancer will make.
     pub fragmented: bool,
     /// Volumes that some of it has left lately.
@@ -60,6 +62,7 @@ impl Spot {
             bytes: 0,
             shared_bytes: 0,
             pinned: layout.description.pinned,
+            allowed: layout.description.allowed_volumes.clone(),
             fragmented: layout.parts.len() >= PARTS_MAX,
             left: Vec::new(),
             granule_bytes: granule_bytes(layout),
@@ -90,6 +93,10 @@ impl Spot {
             }
         }
         spots
+    }
+
+    pub fn allows(&self, volume: VolumeId) -> bool {
+        self.allowed.is_empty() || self.allowed.contains(&volume)
     }
 
     /// Accesses for each byte of address.
@@ -123,6 +130,15 @@ impl Spot {
         let [bytes, shared_bytes] =
             [self.bytes, self.shared_bytes].map(|bytes| (u128::from(bytes) * part / whole) as u64);
         let count = cells.iter().map(|cell| cell.count).sum();
-        Self { range, count, bytes, shared_bytes, cells, left: self.left.clone(), ..*self }
+        Self {
+            range,
+            count,
+            bytes,
+            shared_bytes,
+            cells,
+            left: self.left.clone(),
+            allowed: self.allowed.clone(),
+            ..*self
+        }
     }
 }

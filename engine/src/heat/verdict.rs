@@ -20,6 +20,8 @@ pub enum Verdict {
     Passing { persistence: f64 },
     UnderHighWater,
     NoDestination,
+    OnlyLessProtected,
+    Excluded,
     Balanced { gain: f64 },
     NothingMovable,
     Relieved { gain: f64 },
@@ -51,6 +53,8 @@ pub struct Balance {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Refusal {
     Pinned,
+    NotAllowed,
+    LessProtected,
     Fragmented,
     TooFewAccesses,
     JustLeft,
@@ -76,7 +80,12 @@ impl fmt::Display for Verdict {
             Self::NoDestination => f.write_str(
                 "no other volume can absorb load: each is busy, moving, full, failing or on the same device",
             ),
-            Self::Balanced { gain } => {
+            Self::OnlyLessProtected => f.write_str(
+"each volume that could absorb load would lower the data's protection: it survives fewer failed \
+                 devices, or is in memory",
+),
+Self::Excluded => f.write_str("it, or each volume that could absorb load, is not in `rebalance.volumes`"),
+Self::Balanced { gain } => {
                 write!(f, "evening out would take only {:.0}% of its load, under min_gain", gain * 100.0)
             }
             Self::NothingMovable => f.write_str("it is a bottleneck, but none of its hot ranges can move"),
@@ -106,6 +115,10 @@ impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Pinned => "the LUN is pinned",
+            Self::NotAllowed => {
+                "the LUN's allowed volumes, or `rebalance.volumes`, leave out those that could take it"
+            }
+            Self::LessProtected => "its home would lower its protection",
             Self::Fragmented => "the LUN has too many parts to be split again",
             Self::TooFewAccesses => "its count is under min_count",
             Self::JustLeft => "it has just left the volumes that could take it",

@@ -8,7 +8,9 @@ use uuid::Uuid;
 
 use super::{inspect, with_volume};
 use crate::aggregate::{Aggregate, VolumeLabel};
+use crate::catalog::history::gone_back;
 use crate::catalog::{Catalog, LocalRecords};
+use crate::steward::older_than;
 use crate::store::Legs;
 use crate::volume::Volume;
 use crate::{BLOCK_BYTES, Error, cluster};
@@ -47,16 +49,17 @@ pub fn check(config: &Config, progress: &dyn Fn(CheckProgress)) -> Result<CheckR
         path if path.exists() => Catalog::load(Arc::new(LocalRecords::new(&config.state_dir)), Uuid::nil()),
         path => Err(Error::Catalog(format!("{path:?} is missing; run `spillway recover`"))),
     };
-    check_aggregates(config, &inspect(config, catalog.as_ref().ok())?, catalog, progress)
+    check_aggregates(config, &mut inspect(config, catalog.as_ref().ok())?, catalog, progress)
 }
 
 pub fn check_aggregates(
     config: &Config,
-    aggregates: &[Aggregate],
+    aggregates: &mut [Aggregate],
     catalog: Result<Catalog, Error>,
     progress: &dyn Fn(CheckProgress),
 ) -> Result<CheckReport, Error> {
     let mut problems: Vec<String> = catalog.as_ref().err().map(Error::to_string).into_iter().collect();
+    problems.extend(catalog.iter().filter_map(|catalog| catalog.head.suspended.clone()));
     let mut volumes = Vec::new();
     for aggregate in aggregates {
         let own = catalog.as_ref().ok().filter(|catalog| catalog.head.uuid == aggregate.label.catalog);
@@ -65,6 +68,15 @@ pub fn check_aggregates(
                 "aggregate {:?} is not of this catalog; run `spillway recover`",
                 aggregate.label.name
             ));
+        }
+        if let Some(catalog) = own {
+            match aggregate.compare_roots(catalog.records(), catalog.aggregates.get(&aggregate.label.name)) {
+                Ok(newer) => problems.extend(newer.map(|volume| match config.cluster {
+                    Some(_) => gone_back(&format!("volume {volume:?}")),
+                    None => older_than(&volume).to_string(),
+                })),
+                Err(error) => problems.push(error.to_string()),
+            }
         }
         for label in aggregate.label.volumes.iter().filter(|label| !label.blank) {
             volumes.push(check_volume(config, aggregate, label, own, progress)?);
@@ -120,14 +132,14 @@ fn check_volume(
             audit.bad_copies
         ));
     }
-    // A LUN's first claims follow its record, and it is not served in between.
+    // In format version 1 a LUN's first claims followed its record, and it was not served in between.
     for wanted in
         catalog.iter().flat_map(|catalog| catalog.layouts()).flat_map(|layout| layout.holdings(label.id))
     {
         let held = holdings.iter().find(|(_, holding)| holding.share() == wanted.share());
-        let is_new = catalog.is_some_and(|catalog| catalog.head.revision == wanted.description.epoch);
+        let is_new = catalog.is_some_and(|catalog| catalog.last_unstamped == Some(wanted.description.epoch));
         if held.map_or(!is_new, |(_, held)| {
-            wanted.claims.iter().any(|claim| !held.unclaimed(claim.range.clone()).is_empty())
+            wanted.claims.iter().any(|claim| !held.unheld(claim.range.clone()).is_empty())
         }) {
             problems.push(format!("it lacks a part of {} that the catalog puts here", wanted.description));
         }

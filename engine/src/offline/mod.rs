@@ -1,8 +1,10 @@
-//! What is done to a node that is not running. The devices are locked and read, never written.
+//! What is done to a node that is not running. The devices are locked and read; only `truncate_log` writes one.
 
 mod check;
 mod import;
+mod rebuild;
 mod recover;
+mod truncate;
 
 use std::rc::Rc;
 use std::sync::mpsc;
@@ -13,10 +15,15 @@ use spillway_config::{Backing, Config};
 #[cfg(test)]
 pub use self::check::check_aggregates;
 pub use self::check::{CheckProgress, CheckReport, VolumeCheck, check};
-pub use self::import::{ImportReport, import};
 #[cfg(test)]
-pub use self::recover::rebuild;
+pub use self::import::import_devices;
+pub use self::import::{ImportOptions, ImportReport, forget_imports, import, import_with};
+#[cfg(test)]
+pub use self::recover::recover_from;
 pub use self::recover::{RecoverReport, recover};
+pub use self::truncate::truncate_log;
+#[cfg(test)]
+pub use self::truncate::truncate_volume;
 use crate::Error;
 use crate::aggregate::{Access, Aggregate, Drive, VolumeLabel, open_drives};
 use crate::catalog::Catalog;
@@ -46,7 +53,8 @@ fn inspect(config: &Config, catalog: Option<&Catalog>) -> Result<Vec<Aggregate>,
             drives => drives?,
         };
         let problem =
-            "has only blank devices; check their paths, or run `spillway serve` to format them".to_owned();
+            "has only blank devices; check their paths, run `spillway serve` to format them, or take a lost aggregate \
+             out of the configuration".to_owned();
         aggregates.push(
             Aggregate::inspect(&wanted.name, drives)?
                 .ok_or(Error::Aggregate { aggregate: wanted.name.clone(), problem })?,

@@ -51,7 +51,6 @@ pub fn move_something(node: &mut Node) {
         (spec.offset, spec.length) = (Some(offset), Some(length));
     }
     if node.control().moves().active.iter().all(|moving| moving.lun != lun.name) {
-        node.hosts().windows[window].moved = true;
         let moved = node.control().move_lun(&lun.name, &spec);
         node.excuse(moved);
     }

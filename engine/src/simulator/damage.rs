@@ -1,7 +1,10 @@
 //! Promises 3 and 6: damage is an error and never wrong data, and foreign devices are left alone.
 
+use std::time::Duration;
+
 use super::for_seeds;
 use super::node::{Death, MIB, Node};
+use crate::offline::truncate_volume;
 use crate::store::BLOCK;
 use crate::{IoError, LunId, MoveSpec, Operation};
 
@@ -72,6 +75,53 @@ fn rot_and_misdirected_writes_give_errors_that_check_foretells() {
     assert!(noticed > 0);
 }
 
+/// A node that has died with two flushed writes in its log alone: ones to block 0, and then twos.
+fn died_after_a_flush(seed: u64) -> Node {
+    let mut node = Node::started(SMALL, 2 * MIB, seed);
+    node.status();
+    for value in [1, 2] {
+        node.request(LunId(1), Operation::Write { fua: true }, 0, 4096, &[value; BLOCK]).unwrap();
+    }
+    assert!(node.run_for(Duration::from_millis(300)));
+    node.crash(Death::Kill);
+    node
+}
+
+fn damage_last(node: &Node, is_wanted: impl Fn(&[u8; BLOCK]) -> bool) {
+    let mut medium = node.devices[0].medium();
+    let (block, data) = medium.blocks().into_iter().rfind(|(_, data)| is_wanted(data)).unwrap();
+    medium.overwrite(block, data.map(|byte| byte ^ 4));
+}
+
+#[test]
+fn damage_to_the_last_flushed_write_is_an_error_and_not_the_version_before() {
+    for_seeds(0..4, |seed| {
+        let mut node = died_after_a_flush(seed);
+        damage_last(&node, |data| *data == [2; BLOCK]);
+        node.start().unwrap();
+        assert_eq!(
+            node.request(LunId(1), Operation::Read, 0, 4096, &[]),
+            Err(IoError::Corrupt { offset: 0 })
+        );
+        0
+    });
+}
+
+#[test]
+fn a_damaged_record_of_a_flushed_write_is_refused_until_the_log_is_truncated() {
+    for_seeds(0..4, |seed| {
+        let mut node = died_after_a_flush(seed);
+        let truncate = |node: &Node| truncate_volume(&node.config, &node.inspect()[0], "v0");
+        assert!(truncate(&node).unwrap_err().to_string().contains("has no damaged log"));
+        damage_last(&node, |data| data[8..16] == *b"SPILLLOG");
+        assert!(!node.check().sound && node.refusal().contains("spillway volume truncate-log"));
+        truncate(&node).unwrap();
+        node.start().unwrap();
+        assert_eq!(node.request(LunId(1), Operation::Read, 0, 4096, &[]).unwrap(), [1; BLOCK]);
+        0
+    });
+}
+
 #[test]
 fn either_copy_of_the_label_and_of_the_root_is_enough() {
     for (label, root) in [(0, 128), (64, 192)] {
@@ -121,7 +171,7 @@ fn foreign_newer_short_and_replaced_devices_are_refused_untouched() {
     let mut label = *node.devices[0].medium().blocks()[&0];
     label[8] += 1;
     node.devices[0].medium().overwrite(0, label);
-    assert!(refusal(&mut node).contains("format version 2"));
+    assert!(refusal(&mut node).contains("format version 3"));
     node.devices = Node::new(SMALL, MIB, 3).devices;
     assert!(refusal(&mut node).contains("does not hold aggregate \"one\""));
 }

@@ -1,4 +1,4 @@
-//! Simulated storage: devices with a volatile cache, and a catalog store.
+//! Simulated devices, with a volatile cache.
 //!
 //! A command touches memory only when it completes, some polls after it was submitted, so a buffer that
 //! is reused too early shows. Blocks that were never written, or were discarded, hold junk.
@@ -12,8 +12,6 @@ use std::time::Instant;
 use foldhash::HashMap;
 use spillway_nvme::device::{Command, Completion, Device, Queue, Segment};
 
-use crate::Error;
-use crate::catalog::{Change, Records};
 use crate::store::BLOCK;
 
 const SECTOR: usize = 512;
@@ -33,7 +31,7 @@ impl Fuse {
     }
 
     /// Returns false if the event does not happen.
-    fn spend(&self) -> bool {
+    pub fn spend(&self) -> bool {
         self.0.fetch_update(Relaxed, Relaxed, |events| events.checked_sub(1)).is_ok()
     }
 }
@@ -62,6 +60,9 @@ pub struct Medium {
     random: fastrand::Rng,
     fuse: Fuse,
 }
+
+#[derive(Clone, PartialEq)]
+pub struct Image(HashMap<u64, Block>);
 
 #[derive(Clone)]
 pub struct SimulatedDevice(Arc<Mutex<Medium>>);
@@ -123,6 +124,16 @@ impl Medium {
             put(&mut self.durable, block, data);
         }
         self.current = self.durable.clone();
+    }
+
+    /// A copy of the device, as a backup of a running machine would take it.
+    pub fn image(&self) -> Image {
+        Image(self.current.clone())
+    }
+
+    /// Puts a copy in the device's place.
+    pub fn restore(&mut self, Image(blocks): &Image) {
+        (self.current, self.durable, self.cached) = (blocks.clone(), blocks.clone(), Vec::new());
     }
 
     /// The blocks that hold anything, in order, with their contents.
@@ -286,41 +297,5 @@ impl Queue for SimulatedQueue {
                 medium.write(offset, &from, false);
             }
         }
-    }
-}
-
-/// A crash can come just before a commit, or just after it and before it is reported.
-pub struct SimulatedRecords {
-    pub records: Mutex<BTreeMap<String, Vec<u8>>>,
-    pub fuse: Fuse,
-}
-
-impl Records for SimulatedRecords {
-    fn read(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, Error> {
-        Ok(self
-            .records
-            .lock()
-            .unwrap()
-            .clone()
-            .into_iter()
-            .filter(|(key, _)| key.starts_with(prefix))
-            .collect())
-    }
-
-    fn commit(&self, expected: &[Change], changes: &[Change]) -> Result<bool, Error> {
-        let mut records = self.records.lock().unwrap();
-        if expected.iter().any(|(key, value)| records.get(key) != value.as_ref()) {
-            return Ok(false);
-        }
-        for (key, value) in changes.iter().filter({
-            let reached = self.fuse.spend();
-            move |_| reached
-        }) {
-            match value {
-                Some(value) => records.insert(key.clone(), value.clone()),
-                None => records.remove(key),
-            };
-        }
-        if self.fuse.spend() { Ok(true) } else { Err(Error::Catalog("is gone".into())) }
     }
 }

@@ -14,20 +14,13 @@ pub struct Window {
     pub id: LunId,
     pub start: u64,
     pub model: Model,
-    /// A part of it has moved since the last restart.
-    pub moved: bool,
 }
 
 /// The last `bytes` of each LUN of a configuration.
 pub fn windows_of(config: &Config, bytes: u64) -> Vec<Window> {
     let window = |(id, lun): (u32, &spillway_config::Lun)| {
         let start = lun.size_bytes.saturating_sub(bytes) / ATOMIC_BOUNDARY_BYTES * ATOMIC_BOUNDARY_BYTES;
-        Window {
-            id: LunId(id),
-            start,
-            model: Model::new(id.into(), (lun.size_bytes - start) / SECTOR),
-            moved: false,
-        }
+        Window { id: LunId(id), start, model: Model::new(id.into(), (lun.size_bytes - start) / SECTOR) }
     };
     (1..).zip(&config.luns).map(window).collect()
 }
@@ -46,6 +39,8 @@ pub struct Habits {
     /// Requests in flight. With none, hosts only finish what they began.
     pub depth: usize,
     pub only_small_writes: bool,
+    /// They write from the first of these to the second, again and again.
+    pub only_sectors: Option<(u64, u64)>,
     pub may_fill: bool,
     pub may_fail: bool,
     pub may_lose_path: bool,
@@ -127,6 +122,9 @@ impl Hosts {
 
     fn choose(&mut self, size: u64) -> (Operation, Range<u64>) {
         let (random, boundary) = (&mut self.random, ATOMIC_BOUNDARY_BYTES / SECTOR);
+        if let Some((start, end)) = self.habits.only_sectors {
+            return (Operation::Write { fua: false }, start..end);
+        }
         if self.habits.only_small_writes {
             let start = random.u64(..size / 8) * 8;
             return (Operation::Write { fua: false }, start..start + 8);

@@ -1,6 +1,7 @@
 //! Mirrors: with one good copy nothing is lost, and a stale device is never trusted.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::crashes::move_something;
 use super::device::{Faults, SimulatedDevice};
@@ -11,7 +12,7 @@ use crate::aggregate::Drive;
 use crate::status::{DeviceState, ScrubStatus, State};
 use crate::steward::order::Order;
 use crate::store::BLOCK;
-use crate::{Error, IoError, LunId, NodeId, Operation};
+use crate::{Error, IoError, LunId, NodeId, Operation, lock};
 
 const MIRRORED: &str = "
 aggregates: [{ name: pair, layout: mirror, devices: [{ memory: 192MiB }, { memory: 192MiB }], volumes: [v0, v1, v2] }]
@@ -179,12 +180,13 @@ fn a_rebuilt_device_serves_alone_from_the_moment_that_it_shows_as_online() {
 }
 
 #[test]
-fn a_device_that_is_taken_out_or_fails_just_before_a_close_is_never_served_alone() {
+fn a_device_that_is_taken_out_or_fails_just_before_a_close_or_crash_is_never_served_alone() {
     fn miss_a_write(node: &mut Node) {
         node.devices[0].medium().faults = DEAD;
         node.perform(0, Operation::Write { fua: false }, 0..8);
     }
-    let losses: [fn(&mut Node); 3] = [
+    let losses: [fn(&mut Node); 4] = [
+        miss_a_write,
         |node| node.steward().replace((0, 0), None, false).unwrap(),
         |node| {
             miss_a_write(node);
@@ -208,13 +210,15 @@ fn a_device_that_is_taken_out_or_fails_just_before_a_close_is_never_served_alone
 }
 
 #[test]
-fn a_leg_that_missed_a_write_is_known_stale_before_the_catalog_hears_of_it() {
+fn a_leg_that_missed_a_write_is_known_stale_on_the_others_without_the_catalog() {
     let mut node = Node::started(MIRRORED, 2 * MIB, 4);
     node.status();
+    let before = lock(&node.records.contents).clone();
     node.devices[0].medium().faults = DEAD;
     node.perform(0, Operation::Write { fua: false }, 0..8);
-    assert!(node.recorded("pair").stale.is_empty());
     node.crash(Death::Kill);
+    *lock(&node.records.contents) = before;
+    assert!(node.recorded("pair").stale.is_empty());
     node.set_faults(Faults::default());
     assert!(
         node.check().volumes[0]
@@ -222,6 +226,37 @@ fn a_leg_that_missed_a_write_is_known_stale_before_the_catalog_hears_of_it() {
             .iter()
             .any(|problem| problem.contains("\"device0\" has missed writes"))
     );
+}
+
+#[test]
+fn no_write_that_a_leg_has_missed_is_acknowledged_while_the_catalog_cannot_hear_of_it() {
+    let mut node = Node::started(MIRRORED, 2 * MIB, 5);
+    node.status();
+    node.hosts().habits.may_fail = true;
+    node.records.is_full.store(true, Relaxed);
+    node.devices[0].medium().faults = DEAD;
+    let write = |node: &mut Node| node.request(LunId(1), Operation::Write { fua: false }, 0, 512, &[1; 512]);
+    assert_eq!(write(&mut node), Err(IoError::Device));
+    node.records.is_full.store(false, Relaxed);
+    assert!(node.run_for(std::time::Duration::from_secs(2)));
+    write(&mut node).unwrap();
+    assert!(!node.recorded("pair").stale.is_empty());
+}
+
+#[test]
+fn an_old_image_of_one_leg_is_rebuilt_and_not_read() {
+    let mut node = Node::started(MIRRORED, 2 * MIB, 6);
+    node.fill(0);
+    node.status();
+    let old = node.devices[0].medium().image();
+    node.fill(0);
+    node.steward().stop().unwrap();
+    node.crash(Death::Kill);
+    node.devices[0].medium().restore(&old);
+    node.restart(Death::Kill);
+    assert!(node.has_event("began a rebuild") && finish_scrub(&mut node).unwrap().problems.is_empty());
+    node.devices[1].medium().faults = DEAD;
+    node.restart(Death::Kill);
 }
 
 #[test]

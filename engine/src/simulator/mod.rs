@@ -7,12 +7,16 @@ mod cluster;
 mod crashes;
 mod damage;
 mod device;
+mod history;
 mod host;
 mod limits;
 mod mirrors;
 mod model;
 mod moves;
 mod node;
+mod orphans;
+mod placement;
+mod records;
 mod snapshots;
 mod space;
 

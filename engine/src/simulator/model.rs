@@ -149,8 +149,8 @@ impl Model {
     }
 
     /// Checks the whole LUN after a restart, and takes what it holds as the new, durable truth.
-    /// Unless `moved`, a write that is atomic must be there whole or not at all.
-    pub fn check_restart(&mut self, bytes: &[u8], power_lost: bool, moved: bool) {
+    /// A write that is atomic must be there whole or not at all.
+    pub fn check_restart(&mut self, bytes: &[u8], power_lost: bool) {
         let is_sure = |change: &Change| {
             change.acknowledged.is_some_and(|at| !power_lost || change.fua || at < self.flushed)
         };
@@ -161,8 +161,7 @@ impl Model {
         for (number, change) in
             self.changes.iter().enumerate().skip(self.restarted).filter(|(_, change)| !change.zeros)
         {
-            let whole = change.atomic && !(moved && power_lost);
-            let unit = |sector: u64| if whole { 0 } else { sector / SECTORS_PER_BLOCK };
+            let unit = |sector: u64| if change.atomic { 0 } else { sector / SECTORS_PER_BLOCK };
             let sectors: Vec<u64> = change.sectors.clone().collect();
             for sectors in sectors.chunk_by(|&a, &b| unit(a) == unit(b)) {
                 let versions = || sectors.iter().map(|&sector| found[sector as usize]);

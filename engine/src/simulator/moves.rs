@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::crashes::{ROOMY, move_something};
 use super::device::Faults;
 use super::for_seeds;
+use super::host::Habits;
 use super::node::{Death, MIB, Node, World};
 use crate::{Error, IoError, LunId, LunUpdate, MoveSpec, Operation, Port, Request};
 
@@ -36,7 +37,7 @@ fn a_crash_at_every_step_of_a_move_resumes_or_rolls_back_with_no_block_leaked() 
         let mut node = Node::started(&PAIR.replace(", copy_rate: 8MiB", ""), 2 * MIB, 7);
         node.perform(0, Operation::Write { fua: false }, 1500..2900);
         node.hosts().habits.depth = 2;
-        node.hosts().windows[0].moved = true;
+
         node.fuse.set(events);
         let moved = node.control().move_lun("db", &to("v1", None));
         node.excuse(moved);
@@ -60,6 +61,24 @@ fn a_crash_at_every_step_of_a_move_resumes_or_rolls_back_with_no_block_leaked() 
         node.crash(Death::Kill);
         node.assert_sound();
     }
+}
+
+/// The source has a write in its device's cache alone, and the destination makes a piece of it durable.
+#[test]
+fn an_atomic_write_from_before_a_move_is_whole_or_absent_after_power_loss() {
+    for_seeds(0..12, |seed| {
+        let mut node = Node::started(PAIR, 4 * MIB, seed);
+        node.fill(0);
+        node.status();
+
+        // Measuring the part settles the source, so only a write during the framing is still in its cache.
+        node.hosts().habits = Habits { depth: 2, only_sectors: Some((8002, 8100)), ..Habits::default() };
+        node.control().move_lun("db", &to("v1", None)).unwrap();
+        node.pause_hosts().unwrap();
+        node.perform(0, Operation::Write { fua: true }, 8000..8001);
+        node.restart(Death::PowerLoss);
+        0
+    });
 }
 
 #[test]

@@ -12,20 +12,21 @@ use spillway_config::{Backing, Config};
 use spillway_nvme::device::Fence;
 use uuid::Uuid;
 
-use super::device::{Faults, Fuse, SimulatedDevice, SimulatedRecords};
+use super::device::{Faults, Fuse, Image, SimulatedDevice};
 use super::host::{Hosts, windows_of};
 use super::model::SECTOR;
+use super::records::SimulatedRecords;
 use crate::aggregate::{Access, Aggregate, Drive, new_uuid};
 use crate::catalog::Catalog;
 use crate::control::{Control, Driver};
-use crate::offline::{check_aggregates, rebuild};
+use crate::offline::{check_aggregates, recover_from};
 use crate::reactor::placement::Cpu;
 use crate::reactor::{Links, Reactor};
 use crate::steward::order::{Answer, Order};
 use crate::steward::{Machine, Plan, Staff, Steward, Waiter};
 use crate::store::Price;
 use crate::{
-    Chart, CheckReport, Error, IoError, Lun, LunId, NodeId, Operation, Port, Request, Status,
+    Chart, CheckReport, Error, IoError, Lun, LunId, NodeId, Operation, Port, RecoverReport, Request, Status,
     TRANSFER_MAX_BYTES,
 };
 
@@ -140,7 +141,7 @@ pub struct Node {
     pub cache_bytes: usize,
     /// Mostly dear, so that crashes meet the cleaner.
     pub price: Option<Price>,
-    records: Arc<SimulatedRecords>,
+    pub records: Arc<SimulatedRecords>,
     world: Stepper,
     control: Option<Control<Intercom>>,
     alarm: Arc<AtomicBool>,
@@ -164,7 +165,7 @@ impl Node {
         Self {
             config,
             devices,
-            records: Arc::new(SimulatedRecords { records: Default::default(), fuse: fuse.clone() }),
+            records: Arc::new(SimulatedRecords::new(&fuse)),
             fuse,
             cache_bytes: 1,
             price: [Some(Price::Dear), Some(Price::Dear), None][seed as usize % 3],
@@ -243,7 +244,6 @@ impl Node {
     }
 
     pub fn crash(&mut self, death: Death) {
-        self.note_moves();
         self.control = None;
         self.world().reactors.clear();
         self.hosts().disconnect();
@@ -265,24 +265,6 @@ impl Node {
         self.verify().unwrap();
     }
 
-    fn note_moves(&mut self) {
-        let Some(control) = &self.control else { return };
-        for layout in control
-            .catalog
-            .luns
-            .values()
-            .filter(|layout| layout.parts.iter().any(|part| part.source.is_some()))
-        {
-            self.world
-                .0
-                .borrow_mut()
-                .hosts
-                .windows
-                .iter_mut()
-                .for_each(|window| window.moved |= window.id == layout.lun().id);
-        }
-    }
-
     /// Runs hosts and management until `done`. Returns false if the node dies first.
     pub fn run_until(&mut self, mut done: impl FnMut(&mut Self) -> bool) -> bool {
         let deadline = self.world().now + PATIENCE;
@@ -291,7 +273,7 @@ impl Node {
             assert!(now < deadline, "the node is stuck");
             if self.alarm.swap(false, Relaxed) || now >= self.tended + TEND_INTERVAL {
                 self.tended = now;
-                self.note_moves();
+
                 let kept = self.steward().tend();
                 let tended = kept.and(self.control().tend());
                 self.excuse(tended);
@@ -421,12 +403,12 @@ impl Node {
         }
         let power_lost = std::mem::take(&mut self.power_lost);
         for (window, bytes) in self.hosts().windows.iter_mut().zip(contents) {
-            window.model.check_restart(&bytes, power_lost, std::mem::take(&mut window.moved));
+            window.model.check_restart(&bytes, power_lost);
         }
         Ok(())
     }
 
-    fn inspect(&self) -> Vec<Aggregate> {
+    pub fn inspect(&self) -> Vec<Aggregate> {
         let inspect = |(wanted, drives): (&spillway_config::Aggregate, _)| {
             Aggregate::inspect(&wanted.name, drives).unwrap().unwrap()
         };
@@ -437,7 +419,7 @@ impl Node {
     pub fn check(&self) -> CheckReport {
         check_aggregates(
             &self.config,
-            &self.inspect(),
+            &mut self.inspect(),
             Catalog::load(self.records.clone(), Uuid::nil()),
             &|_| (),
         )
@@ -454,16 +436,40 @@ impl Node {
     }
 
     pub fn lose_catalog(&self) {
-        self.records.records.lock().unwrap().clear();
+        self.records.contents.lock().unwrap().clear();
     }
 
     /// `spillway recover`, on a node that is down.
-    pub fn recover(&self) {
-        rebuild(&self.config, &self.inspect(), self.records.clone()).unwrap();
+    pub fn recover(&self) -> RecoverReport {
+        recover_from(&self.config, &self.inspect(), self.records.clone()).unwrap()
+    }
+
+    pub fn delete_orphans(&mut self) {
+        for orphan in self.control().orphans() {
+            self.control().delete_orphan(orphan.number).unwrap();
+        }
+    }
+
+    pub fn images(&self) -> Vec<Image> {
+        self.devices.iter().map(|device| device.medium().image()).collect()
+    }
+
+    /// A start that must fail, and write nothing to the devices. Returns its message.
+    pub fn refusal(&mut self) -> String {
+        let (before, error) = (self.images(), self.start().unwrap_err().to_string());
+        self.crash(Death::Kill);
+        assert!(before == self.images(), "{error}");
+        error
+    }
+
+    pub fn has_event(&mut self, words: &str) -> bool {
+        self.status();
+        self.control().events.list().iter().any(|event| event.message.contains(words))
     }
 
     /// Deletes every LUN, and asserts that this gives all space back.
     pub fn assert_nothing_leaks(&mut self) {
+        assert_eq!(self.control().orphans(), []);
         for lun in self.status().luns {
             self.control().delete_lun(&lun.name).unwrap();
         }
@@ -471,6 +477,7 @@ impl Node {
             node.steward().staff.readings().unwrap().values().all(|reading| !reading.reaping)
         }));
         self.status();
+        assert!(self.run_until(|node| node.control().catalog.releases.is_empty()));
         self.crash(Death::Kill);
         let report = self.check();
         assert!(report.sound && report.volumes.iter().all(|volume| volume.data_blocks == 0), "{report:#?}");

@@ -117,7 +117,6 @@ impl Album {
             self.restoring.take().filter(|&(window, key, _)| node.lun(window).key != key)
         {
             node.hosts().windows[window].model.reset(versions);
-            node.hosts().windows[window].moved = true;
         }
     }
 
@@ -135,7 +134,7 @@ impl Album {
         self.delete_lun(node, "clone")?;
         let cloned = node.control().clone_lun(&lun, &name, "clone", Some(CLONE.0));
         node.excuse(cloned)?;
-        node.hosts().windows.push(Window { id: CLONE, start, model, moved: true });
+        node.hosts().windows.push(Window { id: CLONE, start, model });
         Some(())
     }
 
@@ -153,6 +152,14 @@ impl Album {
     pub fn reopen(&mut self, node: &mut Node) {
         self.settle_restore(node);
         self.forget_the_missing(node);
+    }
+
+    /// A rebuilt or older catalog can bring back what was being deleted, or the remains of that.
+    pub fn delete_the_unpromised(&mut self, node: &mut Node) {
+        self.settle_restore(node);
+        for taken in self.taken.extract_if(.., |taken| !taken.promised) {
+            _ = node.control().delete_snapshot(&taken.lun, &taken.name);
+        }
     }
 
     pub fn verify_all(&mut self, node: &mut Node) {

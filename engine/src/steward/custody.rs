@@ -7,19 +7,21 @@ use spillway_config::{self as config, Config, format_size};
 use spillway_nvme::device::{FenceKind, OpenError};
 use uuid::Uuid;
 
-use super::order::{Basis, Opening, Reach};
+use super::order::{Basis, Glimpse, Opening, Reach};
 use super::upkeep::Upkeep;
 use super::{Machine, PATIENCE, Steward};
 use crate::aggregate::{
     Access, Aggregate, Context, Drive, SLAB_BYTES, VolumeLabel, devices_in_use, open_drives,
 };
-use crate::catalog::{AggregateRecord, Catalog};
+use crate::catalog::{AggregateRecord, Catalog, OpenRecord};
 use crate::events::unix_time_ms;
 use crate::job::VolumeId;
 use crate::reactor::Reactor;
 use crate::reactor::placement::{self, Cpu};
+use crate::status::VolumeStatus;
+use crate::store::Legs;
 use crate::volume::{Blueprint, Gate, Member};
-use crate::{Error, EventKind, store};
+use crate::{BLOCK_BYTES, Error, EventKind, store};
 
 /// 256 MiB of writes: about a quarter of a second to verify at a restart.
 const POINT_BLOCKS: u64 = 1 << 16;
@@ -91,7 +93,11 @@ impl Plan {
         let mut aggregates = Vec::new();
         for (wanted, drives) in config.aggregates.iter().zip(drives) {
             let context = Context { config, catalog: catalog.head.uuid, known: known(wanted), force };
-            aggregates.push(Aggregate::plan(wanted, drives, &context, random)?);
+            let mut aggregate = Aggregate::plan(wanted, drives, &context, random)?;
+            if let Some(volume) = aggregate.compare_roots(catalog.records(), context.known)? {
+                return Err(older_than(&volume));
+            }
+            aggregates.push(aggregate);
         }
         let labelled =
             aggregates.iter().flat_map(|aggregate| &aggregate.label.volumes).map(|volume| volume.id);
@@ -104,7 +110,9 @@ impl Plan {
         let cpus = placement::reactor_cpus(config.cores.as_deref(), allowed, &near)?;
         let (mut names, mut present) = (BTreeSet::new(), BTreeSet::new());
         for volume in aggregates.iter().flat_map(|aggregate| &aggregate.label.volumes) {
-            present.insert(volume.id);
+            if !present.insert(volume.id) {
+                return Err(number_is_taken(&volume.name));
+            }
             if !names.insert(&volume.name) {
                 let problem = "exists in another aggregate already; give the new one another name".to_owned();
                 return Err(Error::Volume { volume: volume.name.clone(), problem });
@@ -113,6 +121,22 @@ impl Plan {
         check_volumes_present(catalog, &present)?;
         Ok(Self { cpus, aggregates })
     }
+}
+
+/// For a node on its own.
+pub fn older_than(volume: &str) -> Error {
+    Error::Catalog(format!(
+        "is older than volume {volume:?}, so it must be an old copy; put the one back that was in use last, or \
+         move `catalog.redb` out of the state folder and run `spillway recover`"
+    ))
+}
+
+fn number_is_taken(volume: &str) -> Error {
+    let problem =
+        "has the number of another volume, which was made while this one was away; serve its aggregate from \
+                   a node of its own with `spillway recover`, and copy the data"
+            .to_owned();
+    Error::Volume { volume: volume.to_owned(), problem }
 }
 
 fn check_volumes_present(catalog: &Catalog, volumes: &BTreeSet<VolumeId>) -> Result<(), Error> {
@@ -136,6 +160,11 @@ fn check_volumes_present(catalog: &Catalog, volumes: &BTreeSet<VolumeId>) -> Res
     Err(Error::Aggregate { aggregate: aggregate.clone(), problem })
 }
 
+enum Planned {
+    Sound(Box<Aggregate>),
+    Newer { volume: String },
+}
+
 impl<M: Machine> Steward<M> {
     fn wanted(&self, name: &str) -> Result<config::Aggregate, Error> {
         self.config.aggregates.iter().find(|wanted| wanted.name == name).cloned().ok_or_else(|| {
@@ -156,12 +185,32 @@ impl<M: Machine> Steward<M> {
         Ok(devices_in_use(&wanted, known.as_ref()).map(reach).collect())
     }
 
-    /// Opens an aggregate of a cluster. Its volumes serve nobody until the leader has reconciled them.
-    pub(super) fn open(&mut self, opening: &Opening) -> Result<(), Error> {
+    /// Takes no fence from another node, and frees the devices at once.
+    pub(super) fn glimpse(&self, name: &str) -> Result<Glimpse, Error> {
+        let access = Access { node: &self.config.node, create: false, seize: false, wait: false };
+        let drives = open_drives(&self.wanted(name)?, None, |device| self.staff.waiter.open(device, access))?;
+        let Some(aggregate) = Aggregate::inspect(name, drives)? else { return Ok(Vec::new()) };
+        let status = |volume: &VolumeLabel| VolumeStatus {
+            name: volume.name.clone(),
+            node: aggregate.label.owner.clone(),
+            aggregate: name.to_owned(),
+            raw_bytes: volume.slabs() * SLAB_BYTES,
+            used_bytes: aggregate.used_blocks(volume) * BLOCK_BYTES,
+            ..VolumeStatus::default()
+        };
+        Ok(aggregate.label.volumes.iter().map(status).collect())
+    }
+
+    /// Opens an aggregate of a cluster. Its volumes serve nobody until the leader has reconciled them. If one
+    /// is newer than the catalog, this returns its name instead.
+    pub(super) fn open(&mut self, opening: &Opening) -> Result<Option<String>, Error> {
         if self.aggregate_index(&opening.aggregate).is_ok() {
-            return Ok(());
+            return Ok(None);
         }
-        let opened = self.plan(opening).and_then(|aggregate| self.install(aggregate));
+        let opened = self.plan(opening).and_then(|planned| match planned {
+            Planned::Sound(aggregate) => self.install(*aggregate).map(|()| None),
+            Planned::Newer { volume } => Ok(Some(volume)),
+        });
         // That is the administrator's to mend, where a device that is in use is the cluster's.
         let is_refused = |error: &&Error| match error {
             Error::Open(error) => !error.is_in_use(),
@@ -178,7 +227,7 @@ impl<M: Machine> Steward<M> {
     fn plan(
         &mut self,
         Opening { aggregate: name, catalog, spare_ids, basis, scopes }: &Opening,
-    ) -> Result<Aggregate, Error> {
+    ) -> Result<Planned, Error> {
         let (wanted, known) = (self.wanted(name)?, AggregateRecord::load(&*self.records, name)?);
         let (node, machine) = (&self.config.node, &self.staff.waiter);
         let access =
@@ -207,6 +256,16 @@ impl<M: Machine> Steward<M> {
         let force = self.force && *basis == Basis::Owner;
         let context = Context { config: &self.config, catalog: *catalog, known: known.as_ref(), force };
         let mut aggregate = Aggregate::plan(&wanted, drives, &context, &mut self.random)?;
+        if let Some(volume) = aggregate.compare_roots(&*self.records, known.as_ref())? {
+            return Ok(Planned::Newer { volume });
+        }
+        if known.is_none() && !aggregate.label.volumes.is_empty() {
+            let others = AggregateRecord::load_all(&*self.records)?;
+            let is_taken = |id| others.values().any(|other| other.volumes.values().any(|&own| own == id));
+            if let Some(volume) = aggregate.label.volumes.iter().find(|volume| is_taken(volume.id)) {
+                return Err(number_is_taken(&volume.name));
+            }
+        }
         if *basis == Basis::Handover && aggregate.former_owner != *node {
             return Err(refuse(format!(
                 "has a label on node {node:?} that was not handed over, so the devices there are copies; correct their paths"
@@ -217,12 +276,12 @@ impl<M: Machine> Steward<M> {
             let mut spare_ids = spare_ids.iter().copied();
             aggregate.plan_volumes(&wanted.volumes, known.as_ref(), &mut spare_ids, &mut self.random)?;
         }
-        Ok(aggregate)
+        Ok(Planned::Sound(Box::new(aggregate)))
     }
 
     pub fn install_all(&mut self, plan: Plan, catalog: &mut Catalog) -> Result<(), Error> {
         // Labels name the catalog, so that must be there first.
-        if catalog.head.revision == 0 {
+        if catalog.is_unstamped() {
             catalog.commit(Vec::new())?;
         }
         for aggregate in plan.aggregates {
@@ -236,11 +295,9 @@ impl<M: Machine> Steward<M> {
     /// Formats what is new, records the aggregate, and reads its volumes back.
     fn install(&mut self, mut aggregate: Aggregate) -> Result<(), Error> {
         aggregate.apply(&mut self.random)?;
-        let known = AggregateRecord::load(&*self.records, &aggregate.label.name)?;
-        let record = aggregate.record(known.as_ref(), unix_time_ms());
-        if known.as_ref() != Some(&record) {
-            record.store(&*self.records, &aggregate.label.name)?;
-        }
+        let now_ms = unix_time_ms();
+        let make = |known: Option<&AggregateRecord>| aggregate.record(known, now_ms);
+        let record = OpenRecord::create(self.records.clone(), &aggregate.label.name, make)?;
         self.aggregates.push(aggregate);
         self.upkeep.push(Upkeep::new(record));
         let index = self.aggregates.len() - 1;
@@ -248,10 +305,13 @@ impl<M: Machine> Steward<M> {
     }
 
     fn recover_volumes(&mut self, index: usize) -> Result<(), Error> {
-        let aggregate = &self.aggregates[index];
+        let (aggregate, record) = (&self.aggregates[index], self.upkeep[index].record.get());
         let cpus: Vec<Cpu> = self.staff.reactors.iter().map(|&(_, cpu)| cpu).collect();
         for (volume, near) in aggregate.label.volumes.iter().zip(neighbourhoods(aggregate)) {
-            let mut blueprint = blueprint(&self.config, aggregate, volume, Some(&self.upkeep[index].record));
+            let mut blueprint = blueprint(&self.config, aggregate, volume, Some(&record));
+            let known_stale = record.stale.get(&volume.id).copied().unwrap_or_default();
+            let trusted = Legs::from_iter(0..aggregate.drives.len()).without(known_stale);
+            let registrar = self.registrar(index, volume.id);
             let (seed, stale) = (self.random.u64(..), blueprint.store.stale);
             blueprint.store = store::Settings { seed, stale, writable: true, ..self.store };
             let mut load = vec![0; cpus.len()];
@@ -259,7 +319,10 @@ impl<M: Machine> Steward<M> {
             let (reactor, queues) = (placement::choose(&cpus, &load, near), aggregate.queues(true));
             self.staff.volumes.insert(volume.id, reactor);
             let add = move |reactor: &mut Reactor| {
-                Member::new(blueprint, queues()?, reactor.router.now).map(|member| reactor.add(member))
+                let member = Member::new(blueprint, queues()?, reactor.router.now)?;
+                member.volume.store.disk().follow_catalog(trusted, registrar);
+                reactor.add(member);
+                std::io::Result::Ok(())
             };
             let added = self.staff.wait(self.staff.on_reactor(reactor, add))?;
             added.map_err(|cause| self.volume_error(volume.id, format!("cannot be started: {cause}")))?;
@@ -293,7 +356,7 @@ impl<M: Machine> Steward<M> {
             flushed.map_err(|fault| self.volume_error(id, format!("could not be flushed: {fault}")))?;
         }
         if is_handover {
-            self.record_legs_at_close(index);
+            self.record_at_close(index);
         }
         let mut aggregate = self.forget(index)?;
         successor.map_or(Ok(()), |successor| aggregate.hand_over(successor))
@@ -324,7 +387,7 @@ impl<M: Machine> Steward<M> {
                 result.map_err(|fault| self.volume_error(id, format!("could not be flushed: {fault}")))
             });
         if self.config.cluster.is_none() {
-            (0..self.aggregates.len()).for_each(|index| self.record_legs_at_close(index));
+            (0..self.aggregates.len()).for_each(|index| self.record_at_close(index));
             return stored;
         }
         // Other nodes' hosts may have gone on writing.

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::order::to_value;
+use crate::catalog::Summary;
 use crate::job::Share;
-use crate::layout::Part;
+use crate::layout::{Holding, Part};
 use crate::store::{Fault, Lineage};
 use crate::task::Alarm;
 use crate::volume::{Assignment, FillOrder, Gate, Volume};
@@ -17,15 +18,17 @@ use crate::{ATOMIC_BOUNDARY_BYTES, BLOCK_BYTES, LunKey};
 /// Each gives a `Result` of [`Fault`], with the value named here or with none.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Errand {
-    /// Gives the latest epoch that the volume knows, and the keys of its LUNs.
+    /// Gives an [`Inventory`].
     Inventory,
     /// Tells the volume all that it holds, and lets other volumes in.
-    Reconcile(Vec<Assignment>),
+    Reconcile(Summary, Vec<Assignment>),
     /// Lets hosts in. Gives a `Result` of [`crate::IoError`].
     Open {
         restarted: bool,
     },
-    Assign(Vec<Assignment>),
+    Assign(Summary, Vec<Assignment>),
+    /// Has the volume remember a commit, durably.
+    Stamp(Summary),
     /// Waits for the jobs of a LUN that have started.
     Drain(LunKey),
     /// Waits until the space figures are exact.
@@ -44,9 +47,17 @@ pub enum Errand {
     Fill(FillOrder, u64),
     PrepareFork(LunKey),
     Hold(LunKey),
-    Fork(LunKey, Lineage, Assignment),
+    Fork(Summary, LunKey, Lineage, Box<Assignment>),
     /// Ends a hold, and waits until the forks are durable. Gives whether the hold had lasted.
     Resume,
+}
+
+/// All that a volume says that it holds.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Inventory {
+    /// Absent if it is new, or was last served in format version 1.
+    pub summary: Option<Summary>,
+    pub holdings: Vec<Holding>,
 }
 
 /// A claim by its share and start, and its data blocks.
@@ -57,10 +68,16 @@ impl Errand {
     pub async fn run(self, volume: Rc<Volume>, alarm: Alarm) -> Option<Result<Value, Fault>> {
         Some(match self {
             Self::Inventory => Ok(to_value(inventory(&volume))),
-            Self::Reconcile(assignments) => volume.reconcile(assignments).await.map(to_value),
+            Self::Reconcile(summary, assignments) => {
+                volume.reconcile(&summary, assignments).await.map(to_value)
+            }
             _ if matches!(volume.gate(), Gate::Unready | Gate::Closed) => return None,
             Self::Open { restarted } => Ok(to_value(volume.open(restarted).await)),
-            Self::Assign(assignments) => volume.assign(assignments).await.map(to_value),
+            Self::Assign(summary, assignments) => volume.assign(&summary, assignments).await.map(to_value),
+            Self::Stamp(summary) => {
+                volume.note_summary(&summary);
+                volume.store.settle().await.map(to_value)
+            }
             Self::Drain(lun) => {
                 volume.drain(lun).await;
                 Ok(Value::Null)
@@ -80,8 +97,8 @@ impl Errand {
                 volume.hold(lun).await;
                 Ok(Value::Null)
             }
-            Self::Fork(source, lineage, assignment) => {
-                volume.fork(source, lineage, assignment).await.map(to_value)
+            Self::Fork(summary, source, lineage, assignment) => {
+                volume.fork(&summary, source, lineage, *assignment).await.map(to_value)
             }
             Self::Resume => {
                 let was_held = volume.resume();
@@ -91,10 +108,9 @@ impl Errand {
     }
 }
 
-fn inventory(volume: &Volume) -> (u64, Vec<LunKey>) {
-    let holdings = volume.holdings();
-    let epoch = holdings.iter().map(|(_, holding)| holding.description.epoch).max();
-    (epoch.unwrap_or(0), holdings.iter().map(|(_, holding)| holding.share().lun).collect())
+fn inventory(volume: &Volume) -> Inventory {
+    let holdings = volume.holdings().into_iter().map(|(_, holding)| holding).collect();
+    Inventory { summary: volume.summary(), holdings }
 }
 
 async fn count_claims(volume: &Volume) -> Vec<Claimed> {

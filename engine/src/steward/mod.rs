@@ -6,6 +6,7 @@
 mod custody;
 mod errand;
 pub mod order;
+mod record;
 mod report;
 mod routes;
 mod staff;
@@ -16,17 +17,18 @@ use std::sync::Arc;
 use serde_json::Value;
 use spillway_config::Config;
 
-pub use self::custody::{Plan, blueprint};
-pub use self::errand::{Claimed, Errand};
-use self::order::{Answer, Offer, Offered, Order, Outcome, to_value};
+pub use self::custody::{Plan, blueprint, older_than};
+pub use self::errand::{Claimed, Errand, Inventory};
+use self::order::{Answer, Offer, Offered, Order, Outcome, Report, to_value};
 pub use self::routes::Bulletin;
 use self::routes::Routing;
 pub use self::staff::{Machine, PATIENCE, Staff, Threads, Waiter};
 use self::upkeep::Upkeep;
 use crate::aggregate::Aggregate;
-use crate::catalog::Records;
+use crate::catalog::{CheckedRecords, Records, Summary};
 use crate::job::VolumeId;
 use crate::task::Alarm;
+use crate::volume::Gate;
 use crate::{Error, EventKind, NodeId, store};
 
 /// Events that can wait for a leader. Later ones are in the log alone.
@@ -41,7 +43,7 @@ pub struct Steward<M> {
     is_stopped: bool,
     run: u64,
     config: Config,
-    records: Arc<dyn Records>,
+    pub records: Arc<CheckedRecords>,
     /// Erase devices that hold something else, until the node has started.
     pub force: bool,
     aggregates: Vec<Aggregate>,
@@ -104,7 +106,7 @@ impl<M: Machine> Steward<M> {
             is_stopped: false,
             run: random.u64(..),
             config: config.clone(),
-            records,
+            records: Arc::new(CheckedRecords::new(records)),
             force: false,
             aggregates: Vec::new(),
             upkeep: Vec::new(),
@@ -120,15 +122,18 @@ impl<M: Machine> Steward<M> {
     pub fn obey(&mut self, term: u64, order: Order, answer: Answer) {
         if self.is_stopped {
             return answer(Err(Error::Unavailable(format!("node {:?} is stopping", self.config.node))));
-        } else if term < self.term {
+        } else if term < self.term && !order.is_harmless() {
             return answer(Err(Error::Deposed));
         }
-        self.term = term;
+        let last_term = self.term;
+        self.term = term.max(last_term);
         let done = |result: Result<(), Error>| result.map(|()| Value::Null);
         let outcome = match order {
             Order::Volume(id, errand) => return self.start_errand(id, errand, Unanswered(Some(answer))),
             Order::Offer => Ok(to_value(self.offer())),
-            Order::Report { traffic } => self.report(traffic).map(|report| to_value(self.with_news(report))),
+            Order::Report { traffic } => self
+                .report(traffic)
+                .map(|report| to_value(self.with_news(Report { term: last_term, ..report }))),
             Order::Publish(update) => done(self.publish(update)),
             Order::Usage(luns) => {
                 self.routing.set_usage(luns);
@@ -138,7 +143,17 @@ impl<M: Machine> Steward<M> {
             Order::Welcome => done(self.be_welcomed()),
             Order::Tend => done(self.tend()),
             Order::Inspect(aggregate) => self.inspect(&aggregate).map(to_value),
-            Order::Open(opening) => done(self.open(&opening)),
+            Order::Open(opening) => self.open(&opening).map(to_value),
+            Order::Glimpse(aggregate) => self.glimpse(&aggregate).map(to_value),
+            Order::Stamp(summary) => {
+                self.stamp(&summary);
+                Ok(Value::Null)
+            }
+            Order::Suspend(cause) => {
+                tracing::error!("{cause}");
+                (self.force, self.is_welcomed) = (false, true);
+                Ok(Value::Null)
+            }
             Order::Release { aggregate, to } => done(self.release(&aggregate, to)),
             Order::Scrub(aggregate) => done(self.scrub(&aggregate)),
             Order::Replace { aggregate, old, new, force } => {
@@ -156,6 +171,19 @@ impl<M: Machine> Steward<M> {
                 unanswered.answer(Ok(to_value(result)));
             }
         });
+    }
+
+    /// A volume that has not been reconciled is left out: its stamp would vouch for holdings that it lacks.
+    fn stamp(&self, summary: &Summary) {
+        self.records.hear(summary.stamp);
+        for &id in self.staff.volumes.keys() {
+            let summary = summary.clone();
+            self.staff.spawn(id, async move |volume| {
+                if !matches!(volume.gate(), Gate::Unready | Gate::Closed) {
+                    volume.note_summary(&summary);
+                }
+            });
+        }
     }
 
     fn offer(&self) -> Offer {

@@ -11,13 +11,13 @@ use spillway_config::{Rebalance, Rule};
 use uuid::Uuid;
 
 use super::Errand;
-use crate::catalog::Fencing;
+use crate::catalog::{Fencing, Stamp, Summary};
 use crate::heat::Message;
 use crate::job::VolumeId;
 use crate::layout::Layout;
-use crate::status::{AggregateStatus, LunTraffic, ReactorStatus, Requests};
+use crate::status::{AggregateStatus, LunTraffic, ReactorStatus, Requests, VolumeStatus};
 use crate::volume::Reading;
-use crate::{Chart, Error, EventKind, LunKey};
+use crate::{Chart, Error, EventKind, LunKey, Protection};
 
 pub type Outcome = Result<Value, Error>;
 /// Takes an outcome, on any thread.
@@ -55,7 +55,14 @@ pub enum Order {
     Tend,
     /// Gives a [`Reach`] for each device of an aggregate.
     Inspect(String),
+    /// Gives the name of a volume that is newer than the catalog, and then has opened nothing.
     Open(Opening),
+    /// Gives a [`Glimpse`] of an aggregate that nobody has open, and writes nothing.
+    Glimpse(String),
+    /// Has the node and its volumes remember the catalog's latest commit.
+    Stamp(Summary),
+    /// Says why the node gets no routes and no aggregates. Its start is over all the same.
+    Suspend(String),
     /// Closes an aggregate, and names its next owner in the label.
     Release {
         aggregate: String,
@@ -74,6 +81,17 @@ pub enum Order {
     },
 }
 
+impl Order {
+    /// Whether it acts on nothing that the catalog says. A leader whose catalog has gone back gives no other
+    /// order, and nodes take these from a leader of any term, so that it finds out.
+    pub fn is_harmless(&self) -> bool {
+        matches!(self, Self::Offer | Self::Report { .. } | Self::Glimpse(_) | Self::Suspend(_))
+    }
+}
+
+/// The volumes of an aggregate, with what their roots say of their space.
+pub type Glimpse = Vec<VolumeStatus>;
+
 /// A LUN with its layout and its count of space warnings, or with `None` if it is gone.
 pub type LunRoute = (LunKey, Option<(Arc<Layout>, u64)>);
 
@@ -85,6 +103,8 @@ pub struct Update {
     /// No other LUN exists.
     pub is_whole: bool,
     pub rebalance: Option<Rebalance>,
+    /// Of the catalog that the rest is from.
+    pub summary: Option<Summary>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -135,6 +155,9 @@ pub struct Offered {
 pub struct Report {
     /// Differs from one run of the node to the next.
     pub run: u64,
+    /// The latest term that the node had heard of before it was asked, and the latest commit.
+    pub term: u64,
+    pub stamp: Option<Stamp>,
     pub aggregates: Vec<AggregateReport>,
     pub reactors: Vec<ReactorStatus>,
     pub requests: Requests,
@@ -147,7 +170,8 @@ pub struct Report {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AggregateReport {
     pub status: AggregateStatus,
-    pub is_volatile: bool,
+    /// With all of its devices.
+    pub protection: Protection,
     pub fencing: Fencing,
     pub volumes: Vec<VolumeReport>,
 }

@@ -45,6 +45,8 @@ impl<M: Machine> Steward<M> {
         }
         Ok(Report {
             run: self.run,
+            term: self.term,
+            stamp: self.records.heard(),
             aggregates: (0..self.aggregates.len())
                 .map(|index| self.aggregate_report(index, &readings))
                 .collect(),
@@ -84,12 +86,7 @@ impl<M: Machine> Steward<M> {
             fence => Ok(fence.scope),
         };
         let fencing: Fencing = written.map(scope).collect();
-        AggregateReport {
-            is_volatile: aggregate.drives[0].volatile,
-            fencing,
-            volumes: volumes.collect(),
-            status,
-        }
+        AggregateReport { protection: aggregate.protection(), fencing, volumes: volumes.collect(), status }
     }
 
     fn aggregate_status(&self, index: usize, readings: &BTreeMap<VolumeId, Reading>) -> AggregateStatus {

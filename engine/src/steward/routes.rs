@@ -13,7 +13,7 @@ use crate::heat::{self, Census, Counter, Exchange, Filters};
 use crate::job::VolumeId;
 use crate::layout::Layout;
 use crate::reactor::{Allowance, Route, Routes};
-use crate::{Chart, Error, Listener, Lun, LunKey, NodeId, Table, lock};
+use crate::{Chart, Error, HostSet, Listener, Lun, LunKey, NodeId, Table, lock};
 
 /// What other threads can have of the steward without waiting for it.
 #[derive(Default)]
@@ -55,6 +55,7 @@ pub(super) struct Routing {
     epoch: u64,
     chart: Arc<Chart>,
     luns: BTreeMap<LunKey, Published>,
+    write_through_hosts: HostSet,
     heat: Option<Heat>,
     /// The most that the node can have.
     volumes: usize,
@@ -64,8 +65,8 @@ pub(super) struct Routing {
 
 impl Routing {
     pub fn new(node: NodeId, volumes: usize, origin: Instant) -> Self {
-        let (bulletin, chart, luns) = Default::default();
-        Self { bulletin, node, epoch: 0, chart, luns, heat: None, volumes, origin }
+        let (bulletin, chart, luns, write_through_hosts) = Default::default();
+        Self { bulletin, node, epoch: 0, chart, luns, write_through_hosts, heat: None, volumes, origin }
     }
 
     pub fn set_usage(&self, luns: Vec<(LunKey, u64)>) {
@@ -100,6 +101,7 @@ impl Routing {
         let each = || self.luns.iter().map(|(&key, published)| (key, published));
         let mut table = Table::new(self.epoch, each().map(|(_, published)| published.lun.clone()).collect());
         (table.node, table.chart) = (self.node, self.chart.clone());
+        table.write_through_hosts = self.write_through_hosts.clone();
         table.layouts = each().map(|(key, published)| (key, published.route.layout.clone())).collect();
         table.used_bytes = each().map(|(key, published)| (key, published.used_bytes.clone())).collect();
         Routes {
@@ -113,8 +115,12 @@ impl Routing {
 impl<M: Machine> Steward<M> {
     pub(super) fn publish(
         &mut self,
-        Update { chart, luns, is_whole, rebalance }: Update,
+        Update { chart, luns, is_whole, rebalance, summary }: Update,
     ) -> Result<(), Error> {
+        if let Some(summary) = summary {
+            self.stamp(&summary);
+            self.routing.write_through_hosts = summary.write_through_hosts;
+        }
         let routing = &mut self.routing;
         if is_whole {
             routing.luns.retain(|key, _| luns.binary_search_by_key(key, |&(key, _)| key).is_ok());

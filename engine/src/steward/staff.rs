@@ -27,11 +27,16 @@ pub trait Waiter: Clone {
 }
 
 /// The devices that a node can reach: real ones, or the simulator's.
-pub trait Machine: Waiter {
+pub trait Machine: Waiter + 'static {
     fn open(&self, device: &config::Device, access: Access) -> Result<Drive, Error>;
 
     /// Makes sure that a device could be opened, and holds that aggregate, without disturbing its owner.
     fn inspect(&self, device: &config::Device, node: &str, aggregate: Uuid) -> Result<Fence, Error>;
+
+    /// Starts work that blocks, and does not wait for it. The simulator does it at once.
+    fn detach(work: impl FnOnce() + Send + 'static) {
+        work();
+    }
 }
 
 #[derive(Clone)]
@@ -54,6 +59,11 @@ impl Machine for Threads {
 
     fn inspect(&self, device: &config::Device, node: &str, aggregate: Uuid) -> Result<Fence, Error> {
         aggregate::inspect_device(device, node, aggregate)
+    }
+
+    fn detach(work: impl FnOnce() + Send + 'static) {
+        // Work that is dropped has failed, as far as whoever waits for it can tell.
+        _ = std::thread::Builder::new().name("catalog".into()).spawn(work);
     }
 }
 

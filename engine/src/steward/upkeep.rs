@@ -6,11 +6,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
 
 use super::staff::Pending;
 use super::{Machine, Steward};
 use crate::aggregate::Drive;
-use crate::catalog::AggregateRecord;
+use crate::catalog::OpenRecord;
 use crate::events::unix_time_ms;
 use crate::job::VolumeId;
 use crate::status::ScrubStatus;
@@ -22,8 +24,10 @@ use crate::{BLOCK_BYTES, Error, EventKind};
 const DAMAGE_MAX: usize = 200;
 
 pub struct Upkeep {
-    /// As the catalog has it.
-    pub record: AggregateRecord,
+    pub record: Arc<OpenRecord>,
+    /// The legs that events have called stale.
+    pub reported_stale: Legs,
+    pub generations_recorded: Option<Instant>,
     /// Rebuilds that were cut short have been taken up again.
     has_resumed: bool,
     pending: BTreeMap<VolumeId, Pending<Result<Vec<String>, Fault>>>,
@@ -34,9 +38,11 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
-    pub fn new(record: AggregateRecord) -> Self {
+    pub fn new(record: OpenRecord) -> Self {
         Self {
-            record,
+            reported_stale: record.get().stale_legs(),
+            record: Arc::new(record),
+            generations_recorded: None,
             has_resumed: false,
             pending: BTreeMap::new(),
             status: None,
@@ -47,12 +53,6 @@ impl Upkeep {
 }
 
 impl<M: Machine> Steward<M> {
-    fn store_record(&mut self, index: usize, record: AggregateRecord) -> Result<(), Error> {
-        record.store(&*self.records, &self.aggregates[index].label.name)?;
-        self.upkeep[index].record = record;
-        Ok(())
-    }
-
     pub(super) fn aggregate_index(&self, name: &str) -> Result<usize, Error> {
         let names = self.aggregates.iter().map(|aggregate| aggregate.label.name.as_str());
         names.clone().position(|own| own == name).ok_or_else(|| Error::not_found("aggregate", name, names))
@@ -176,16 +176,12 @@ impl<M: Machine> Steward<M> {
         self.follow_legs(index, &self.staff.readings()?)?;
         self.aggregates[index].replace(leg, new, &mut self.random)?;
         let new = self.aggregates[index].drives[leg].name.clone();
-        let mut record = self.upkeep[index].record.clone();
-        let listed = record
-            .replaced
-            .iter()
-            .find(|&(_, path)| *path == old)
-            .map_or(old.clone(), |(listed, _)| listed.clone());
-        record.replaced.insert(listed, new.clone());
-        record.replaced.retain(|listed, path| listed != path);
-        record.devices.clone_from(&self.aggregates[index].label.devices);
-        self.store_record(index, record)?;
+        self.upkeep[index].record.update(|record| {
+            let replaced = record.replaced.iter().find(|&(_, path)| *path == old);
+            record.replaced.insert(replaced.map_or(old.clone(), |(listed, _)| listed.clone()), new.clone());
+            record.replaced.retain(|listed, path| listed != path);
+            record.devices.clone_from(&self.aggregates[index].label.devices);
+        })?;
         self.events.record(
             EventKind::Aggregate,
             format!("device {new:?} takes the place of {old:?} in aggregate {name:?}"),
@@ -224,17 +220,6 @@ impl<M: Machine> Steward<M> {
         self.begin_scrub(index, "rebuild")
     }
 
-    /// Records what has happened to legs since the last [`Self::tend`]. A failure must not keep the devices open.
-    pub(super) fn record_legs_at_close(&mut self, index: usize) {
-        if let Err(error) =
-            self.staff.readings().and_then(|readings| self.record_stale_legs(index, &readings))
-        {
-            let name = &self.aggregates[index].label.name;
-            let message = format!("could not record which devices of aggregate {name:?} are whole: {error}");
-            self.events.record(EventKind::Aggregate, message);
-        }
-    }
-
     /// Does what has come due. It is called about once a second, and after an alarm.
     pub fn tend(&mut self) -> Result<(), Error> {
         let readings = &self.staff.readings()?;
@@ -242,6 +227,7 @@ impl<M: Machine> Steward<M> {
             if self.volumes_of(index).iter().any(|id| readings[id].gate != Gate::Open) {
                 continue;
             }
+            self.record_generations(index, readings);
             self.follow_legs(index, readings)?;
             if !std::mem::replace(&mut self.upkeep[index].has_resumed, true) {
                 self.resume_rebuilds(index, readings);
@@ -249,7 +235,7 @@ impl<M: Machine> Steward<M> {
             self.report_repairs(index, readings)?;
             self.collect_scrubs(index)?;
             let name = &self.aggregates[index].label.name;
-            let age_ms = unix_time_ms().saturating_sub(self.upkeep[index].record.scrubbed_unix_ms);
+            let age_ms = unix_time_ms().saturating_sub(self.upkeep[index].record.get().scrubbed_unix_ms);
             if self.config.scrub.interval.is_some_and(|interval| u128::from(age_ms) >= interval.as_millis()) {
                 self.scrub(&name.clone())?;
             }
@@ -309,9 +295,8 @@ impl<M: Machine> Steward<M> {
         );
         self.events.record(EventKind::Aggregate, message);
         self.upkeep[index].status = Some(status);
-        let mut record = self.upkeep[index].record.clone();
-        record.scrubbed_unix_ms = unix_time_ms();
-        self.store_record(index, record)?;
+        let now_ms = unix_time_ms();
+        self.upkeep[index].record.update(|record| record.scrubbed_unix_ms = now_ms)?;
         self.follow_legs(index, &readings)?;
         self.aggregates[index].rewrite_label()
     }
@@ -333,44 +318,5 @@ impl<M: Machine> Steward<M> {
         let changed =
             self.staff.wait(self.staff.on_volume(id, async |volume| change(&volume.store).await))?;
         changed.map_err(|fault| self.volume_error(id, format!("is failing: {fault}")))
-    }
-
-    fn record_stale_legs(
-        &mut self,
-        index: usize,
-        readings: &BTreeMap<VolumeId, Reading>,
-    ) -> Result<(), Error> {
-        let aggregate = &self.aggregates[index];
-        if !aggregate.is_mirror() {
-            return Ok(());
-        }
-        let (name, all) = (aggregate.label.name.clone(), (0..aggregate.drives.len()).collect::<Legs>());
-        let mut record = self.upkeep[index].record.clone();
-        let stale = self
-            .volumes_of(index)
-            .into_iter()
-            .map(|id| (id, all.without(readings[&id].whole.with(readings[&id].rebuilt))));
-        let before =
-            std::mem::replace(&mut record.stale, stale.filter(|(_, legs)| !legs.is_empty()).collect());
-        record.devices.clone_from(&aggregate.label.devices);
-        if record == self.upkeep[index].record {
-            return Ok(());
-        }
-        let [before, now] =
-            [&before, &record.stale].map(|stale| stale.values().copied().fold(Legs::default(), Legs::with));
-        self.store_record(index, record)?;
-        for (leg, drive) in self.aggregates[index].drives.iter().enumerate() {
-            let cause = drive.absent.as_deref().unwrap_or("has missed writes");
-            let message = match (before.contains(leg), now.contains(leg)) {
-                (false, true) => format!(
-                    "aggregate {name:?} is degraded: device {:?} {cause}; `aggregate replace` rebuilds it",
-                    drive.name
-                ),
-                (true, false) => format!("device {:?} of aggregate {name:?} is whole again", drive.name),
-                _ => continue,
-            };
-            self.events.record(EventKind::Aggregate, message);
-        }
-        Ok(())
     }
 }

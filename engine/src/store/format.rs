@@ -27,6 +27,7 @@ pub const GROUP_FIXED_BLOCKS: u64 = SPACE_SLOT_BLOCKS + GROUP_BLOCKS / OWNERS_PE
 
 const ROOT_MAGIC: [u8; 8] = *b"SPILROOT";
 const LEGS_MAGIC: [u8; 8] = *b"SPILLEGS";
+const MARK_MAGIC: [u8; 8] = *b"SPILMARK";
 const RECORD_MAGIC: [u8; 8] = *b"SPILLLOG";
 
 /// Indexes under a pointer at `level`, where level 0 points at data.
@@ -209,6 +210,9 @@ impl Position {
     }
 }
 
+/// What a volume keeps of the catalog's head. Its meaning is the catalog's business.
+pub type SummaryBytes = [u8; 2080];
+
 /// The state of a volume at a consistency point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
@@ -228,6 +232,7 @@ pub struct Root {
     pub inodes: Pointer,
     pub descriptors: Pointer,
     pub space: Pointer,
+    pub summary: SummaryBytes,
 }
 
 impl Root {
@@ -276,6 +281,36 @@ impl LegsRecord {
     pub fn decode(block: &[u8], volume: [u8; 16]) -> Option<Self> {
         let (record, _) = Self::read_from_prefix(block).ok()?;
         (record.magic == LEGS_MAGIC && record.volume == volume && is_sealed(block)).then_some(record)
+    }
+}
+
+/// How far the log is known to have been flushed, kept outside the log.
+#[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+pub struct FlushMark {
+    checksum: U32,
+    _reserved: U32,
+    magic: [u8; 8],
+    volume: [u8; 16],
+    /// Of the root at the time.
+    pub generation: U64,
+    /// Every record before this one in sequence had been flushed, with its data.
+    pub durable: U64,
+}
+
+impl FlushMark {
+    pub fn new(root: &Root, durable: u64) -> Self {
+        let Root { volume, generation, .. } = *root;
+        Self { magic: MARK_MAGIC, volume, generation, durable: durable.into(), ..Self::new_zeroed() }
+    }
+
+    pub fn encode(&self, block: &mut [u8]) {
+        encode_block(self, block);
+    }
+
+    pub fn decode(block: &[u8], volume: [u8; 16]) -> Option<Self> {
+        let (mark, _) = Self::read_from_prefix(block).ok()?;
+        (mark.magic == MARK_MAGIC && mark.volume == volume && is_sealed(block)).then_some(mark)
     }
 }
 
@@ -396,7 +431,7 @@ mod tests {
     #[test]
     fn sizes_are_those_of_the_manual() {
         assert_eq!(size_of::<Node>(), BLOCK);
-        assert_eq!(size_of::<Root>(), 128);
+        assert_eq!(size_of::<Root>(), 2208);
         assert_eq!(size_of::<RecordHeader>(), 72);
         assert_eq!((size_of::<Entry>(), size_of::<Placement>(), size_of::<Owner>()), (24, 12, 8));
         assert_eq!(GROUP_FIXED_BLOCKS, 72);

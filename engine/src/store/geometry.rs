@@ -9,6 +9,7 @@ use super::format::{BLOCK, BlockAddress};
 pub const HEAD_BYTES: u64 = 1 << 20;
 const ROOT_OFFSETS: [u64; 2] = [512 << 10, 768 << 10];
 const LEGS_OFFSETS: [u64; 2] = [640 << 10, 896 << 10];
+const MARK_OFFSET: u64 = 576 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Place {
@@ -52,7 +53,11 @@ impl Geometry {
         self.in_head(LEGS_OFFSETS)
     }
 
-    fn in_head(&self, offsets: [u64; 2]) -> [Place; 2] {
+    pub fn mark_place(&self) -> Place {
+        self.in_head([MARK_OFFSET])[0]
+    }
+
+    fn in_head<const N: usize>(&self, offsets: [u64; N]) -> [Place; N] {
         let start = self.0[0].start;
         offsets.map(|offset| Place { offset: start.offset + offset, ..start })
     }

@@ -12,7 +12,7 @@ use super::format::{
 };
 use super::kin::{Fork, Relatives};
 use super::tree::Tree;
-use super::{Allowance, Fault, Store};
+use super::{Allowance, Fault, Map, Store};
 
 /// This leaves room for every other inode as a relative.
 const DESCRIPTOR_BYTES_MAX: usize =
@@ -139,8 +139,9 @@ impl Store {
     /// written.
     pub fn describe(&self, inode: InodeId, descriptor: Vec<u8>) {
         assert!(descriptor.len() <= DESCRIPTOR_BYTES_MAX, "the catalog's limits bound a descriptor");
-        let inodes = &mut self.map.borrow_mut().inodes;
+        let Map { inodes, described_by, .. } = &mut *self.map.borrow_mut();
         if inodes.entry(inode).descriptor != descriptor {
+            *described_by = self.points.next();
             inodes.entry(inode).descriptor = descriptor;
             inodes.mark_changed(inode);
             inodes.entry(inode).stored_by = self.points.next();
@@ -151,6 +152,16 @@ impl Store {
     /// Whether the inode's descriptor is on the device as it is now.
     pub fn is_described(&self, inode: InodeId) -> bool {
         self.points.has_settled(self.map.borrow().inodes.table[inode.0 as usize].stored_by)
+    }
+
+    /// Whether that is so for every inode.
+    pub fn is_all_described(&self) -> bool {
+        self.points.has_settled(self.map.borrow().described_by)
+    }
+
+    /// The inodes that the log has changed since the last consistency point began.
+    pub fn logged_inodes(&self) -> Vec<InodeId> {
+        self.map.borrow().active.inodes()
     }
 
     pub(super) async fn load_inodes(&self, root: &Root) -> Result<(), Fault> {

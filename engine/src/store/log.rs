@@ -187,6 +187,9 @@ impl Store {
             let _alone = self.flushing.enter().await;
             if !self.log.borrow().broken && self.log.borrow().durable < target {
                 self.flush_devices().await?;
+                if !self.log.borrow().broken {
+                    self.marker.note_flush(self.log.borrow().durable);
+                }
             }
         }
         // After a failed flush the device may have dropped part of the chain, and not say so again.

@@ -1,17 +1,30 @@
 //! The legs of a mirrored volume, and the record on them of which are whole.
 //!
 //! A leg that misses a write or a flush is dropped, and the record says so on the others before that
-//! command is reported done. So a leg that comes back is known to be stale. The last whole leg is never
-//! dropped: its errors are the volume's.
+//! command is reported done. So a leg that comes back is known to be stale. The catalog hears of it before
+//! then too, for the case that the leg comes back alone. The last whole leg is never dropped: its errors are
+//! the volume's.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use spillway_nvme::buffer::Pool;
 
 use super::format::{BLOCK, LegsRecord};
 use super::{Disk, Fault};
 use crate::task::{Scheduler, Turnstile};
+
+/// How long a change waits for the catalog to hear of a dropped leg, before it fails.
+const REGISTRATION_MAX: Duration = Duration::from_secs(20);
+const REGISTRATION_POLL: Duration = Duration::from_millis(1);
+const REGISTRATION_RETRY: Duration = Duration::from_millis(200);
+
+/// Becomes true once the catalog has the change, or false if that has failed.
+pub type Registration = Arc<OnceLock<bool>>;
+/// Has the catalog call legs stale, without blocking.
+pub type Registrar = Box<dyn Fn(Legs) -> Registration + Send>;
 
 /// A bit for each device of the aggregate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -64,7 +77,11 @@ pub struct Mirror {
     pub rebuilt: Cell<Legs>,
     /// The newest record that is on every whole leg.
     recorded: Cell<LegsRecord>,
+    /// The legs that the catalog may take for whole.
+    trusted: Cell<Legs>,
+    registrar: OnceCell<Registrar>,
     recording: Turnstile,
+    scheduler: Rc<Scheduler>,
 }
 
 impl Mirror {
@@ -76,7 +93,10 @@ impl Mirror {
             written,
             rebuilt,
             recorded: Cell::new(LegsRecord::new([0; 16], 0, 0)),
+            trusted: Cell::default(),
+            registrar: OnceCell::new(),
             recording: Turnstile::new(scheduler),
+            scheduler: scheduler.clone(),
         }
     }
 
@@ -95,12 +115,47 @@ impl Mirror {
         self.rebuilt.update(|rebuilt| rebuilt.without(Legs::one(leg)));
     }
 
+    /// Whether the legs and the catalog both know of every leg that is not whole.
     pub fn is_recorded(&self) -> bool {
+        self.is_on_legs() && self.wrongly_trusted().is_empty()
+    }
+
+    fn is_on_legs(&self) -> bool {
         self.recorded.get().whole.get() == self.whole.get().0
+    }
+
+    fn wrongly_trusted(&self) -> Legs {
+        self.trusted.get().without(self.whole.get())
+    }
+
+    /// Waits until the catalog calls stale the legs that are not whole now.
+    async fn register(&self) -> Result<(), Fault> {
+        let (legs, deadline) = (self.wrongly_trusted(), self.scheduler.now() + REGISTRATION_MAX);
+        let Some(registrar) = self.registrar.get().filter(|_| !legs.is_empty()) else { return Ok(()) };
+        let mut registration = registrar(legs);
+        while registration.get() != Some(&true) {
+            if self.scheduler.now() >= deadline {
+                return Err(Fault::Device);
+            } else if registration.get().is_some() {
+                self.scheduler.sleep(REGISTRATION_RETRY).await;
+                registration = registrar(legs);
+            }
+            self.scheduler.sleep(REGISTRATION_POLL).await;
+        }
+        self.trusted.update(|trusted| trusted.without(legs));
+        Ok(())
     }
 }
 
 impl Disk {
+    /// `trusted` are the legs that the catalog does not call stale now.
+    pub fn follow_catalog(&self, trusted: Legs, registrar: Registrar) {
+        if let Some(mirror) = self.mirror() {
+            mirror.trusted.set(trusted);
+            mirror.registrar.get_or_init(|| registrar);
+        }
+    }
+
     /// The places that a block can be read from: each whole leg, or just the one.
     pub fn copies(&self) -> Vec<Option<usize>> {
         self.mirror().map_or(vec![None], |mirror| mirror.whole.get().iter().map(Some).collect())
@@ -121,6 +176,8 @@ impl Disk {
     /// become the last whole leg at any moment, and the next start would then trust none.
     pub async fn admit_legs(&self, legs: Legs) -> Result<(), Fault> {
         if let Some(mirror) = self.mirror() {
+            let _alone = mirror.recording.enter().await;
+            mirror.trusted.update(|trusted| trusted.with(legs));
             mirror.whole.update(|whole| whole.with(mirror.rebuilt.get().within(legs)));
             mirror.rebuilt.update(|rebuilt| rebuilt.without(legs));
         }
@@ -172,11 +229,19 @@ impl Disk {
         self.record_legs().await
     }
 
-    /// Makes the record say which legs are whole now.
+    /// Makes the record, and then the catalog, say which legs are whole now.
     pub async fn record_legs(&self) -> Result<(), Fault> {
         let Some(mirror) = self.mirror() else { return Ok(()) };
         let _alone = mirror.recording.enter().await;
         while !mirror.is_recorded() {
+            if mirror.is_on_legs() {
+                mirror.register().await.inspect_err(|_| {
+                    self.complain(format_args!(
+                        "writes fail until the catalog can be told that a device has failed"
+                    ))
+                })?;
+                continue;
+            }
             let mut block =
                 Pool::new(BLOCK).ok().and_then(|mut pool| pool.take(BLOCK)).ok_or(Fault::Device)?;
             let old = mirror.recorded.get();

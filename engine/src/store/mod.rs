@@ -20,6 +20,7 @@ mod inodes;
 mod kin;
 mod log;
 mod lookup;
+mod mark;
 mod merge;
 mod mirror;
 mod overlay;
@@ -42,14 +43,14 @@ pub use self::admission::{Allowance, Usage};
 pub use self::cache::WARM_BLOCKS;
 pub use self::check::Finding;
 pub use self::disk::{Disk, Queues, Traffic};
-pub use self::format::{BLOCK, InodeId, Kind, Pointer, is_sealed, seal};
+pub use self::format::{BLOCK, InodeId, Kind, Pointer, SummaryBytes, is_sealed, seal};
 pub use self::geometry::{Geometry, HEAD_BYTES, Place};
 pub use self::kin::{Fork, Lineage};
-pub use self::mirror::Legs;
+pub use self::mirror::{Legs, Registrar, Registration};
 pub use self::recovery::{OpenError, first_blocks};
 pub use self::scatter::Price;
 use self::{admission::Admission, allocator::Allocator, cache::Cache, format::Root, inodes::Inodes};
-use self::{log::Log, lookup::Readers, overlay::Overlay, point::Points, scatter::Scatter};
+use self::{log::Log, lookup::Readers, mark::Marker, overlay::Overlay, point::Points, scatter::Scatter};
 use crate::task::{Scheduler, Signal, Turnstile};
 
 /// Room for log headers, consistency points, the cleaner, and the volume's own blocks and copies.
@@ -63,6 +64,9 @@ pub enum Fault {
     Corrupt,
     #[error("the volume is out of space")]
     NoSpace,
+    /// An order to the volume was refused, and nothing has changed.
+    #[error("it was told to free data that the catalog does not record as deleted or moved")]
+    Unproven,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -86,6 +90,10 @@ struct Map {
     frozen: Overlay,
     inodes: Inodes,
     root: Root,
+    /// For the next root.
+    summary: SummaryBytes,
+    /// The number of the consistency point that stores the latest change to a descriptor.
+    described_by: u64,
 }
 
 pub struct Store {
@@ -101,6 +109,7 @@ pub struct Store {
     scatter: RefCell<Scatter>,
     admission: Admission,
     points: Points,
+    marker: Marker,
     /// There are changes for a scribe to log.
     gathered: Signal,
     /// A log record has ended.
@@ -136,13 +145,21 @@ impl Store {
             settings,
             cache: Cache::new(settings.cache_bytes, scheduler)?,
             scratch: RefCell::new(Pool::new(SCRATCH_BYTES)?),
-            map: RefCell::new(Map { active: overlay(), frozen: overlay(), inodes: Inodes::default(), root }),
+            map: RefCell::new(Map {
+                active: overlay(),
+                frozen: overlay(),
+                inodes: Inodes::default(),
+                root,
+                summary: root.summary,
+                described_by: 0,
+            }),
             readers: Readers::new(scheduler),
             log: RefCell::new(Log::new(root.log, settings.seed)),
             allocator: RefCell::default(),
             scatter: RefCell::new(Scatter::new()),
             admission: Admission::new(scheduler),
             points: Points::new(settings.point_blocks, scheduler),
+            marker: Marker::new(scheduler),
             gathered: Signal::new(scheduler),
             logged: Signal::new(scheduler),
             advanced: Signal::new(scheduler),
@@ -164,6 +181,7 @@ impl Store {
             self.scheduler.spawn(self.clone().run_scribe());
         }
         self.scheduler.spawn(self.clone().run_points());
+        self.scheduler.spawn(self.clone().run_marker());
         self.scheduler.spawn(self.clone().run_trimmer());
         Ok(())
     }
@@ -174,6 +192,21 @@ impl Store {
 
     pub fn points(&self) -> &Points {
         &self.points
+    }
+
+    /// Of the root that is on the devices.
+    pub fn generation(&self) -> u64 {
+        self.map.borrow().root.generation.get()
+    }
+
+    pub fn summary(&self) -> SummaryBytes {
+        self.map.borrow().summary
+    }
+
+    /// Takes effect on the device at the next consistency point, together with the descriptors.
+    pub fn set_summary(&self, summary: SummaryBytes) {
+        self.map.borrow_mut().summary = summary;
+        self.points.note_change(self.scheduler.now());
     }
 
     /// The new geometry extends the old one.

@@ -6,7 +6,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::format::{
-    BLOCK, BlockAddress, DATA_HEIGHT, DESCRIPTOR_BLOCKS, InodeId, Pointer, Position, Root, TABLE_HEIGHT, span,
+    BLOCK, BlockAddress, DATA_HEIGHT, DESCRIPTOR_BLOCKS, InodeId, Pointer, Position, Root, SummaryBytes,
+    TABLE_HEIGHT, span,
 };
 use super::kin::{Fork, Kin, Relatives};
 use super::merge::{Merger, Role};
@@ -104,6 +105,7 @@ struct Frozen {
     log: Position,
     restarts_log: bool,
     descriptors: Vec<(InodeId, Vec<u8>)>,
+    summary: SummaryBytes,
     /// As they were before the forks, which follow the frozen changes.
     relatives: Relatives,
     forks: Vec<Fork>,
@@ -224,6 +226,7 @@ impl Store {
             log: self.log.borrow().applied,
             restarts_log,
             descriptors: map.inodes.take_changed(),
+            summary: map.summary,
             relatives,
             forks,
         })
@@ -281,6 +284,7 @@ impl Store {
         self.flush_devices().await?;
         root.generation += 1;
         root.log = frozen.log;
+        root.summary = frozen.summary;
         Ok(Merged {
             root,
             roots,

@@ -23,6 +23,11 @@ pub enum OpenError {
     NewerFeatures(u64),
     #[error("its log names a block or an inode that cannot exist")]
     BadRecord,
+    #[error(
+        "its log is damaged, so flushed writes of its last seconds are lost and it is not known which; attach a \
+         sound copy, or give those writes up with `spillway volume truncate-log`"
+    )]
+    DamagedLog,
     #[error("its metadata cannot be read: {0}")]
     Fault(#[from] Fault),
 }
@@ -64,10 +69,15 @@ impl Store {
             return Err(OpenError::NewerFeatures(root.features.get()));
         }
         self.map.borrow_mut().root = root;
+        self.map.borrow_mut().summary = root.summary;
         self.allocator.borrow_mut().settle(root.space, 0, |_| {});
         self.load_inodes(&root).await?;
 
         let (records, end, durable) = self.follow_chain(root.log).await?;
+        let durable = durable.max(self.read_mark(&root).await);
+        if end.sequence() < durable {
+            return Err(OpenError::DamagedLog);
+        }
         *self.log.borrow_mut() = Log::new(end, self.settings.seed);
         let mut unflushed = Vec::new();
         for record in &records {

@@ -135,10 +135,22 @@ impl Copier<'_> {
         let (kind, alike) = store.extent(target.inode, blocks_of(&self.range)).await.map_err(failed)?;
         if kind != Kind::Absent {
             self.range.start = alike * BLOCK_BYTES;
-        } else if let Answer::Extent { mapped: false, end } =
-            self.ask(target, Work::Survey, self.range.clone()).await?
-        {
-            self.range.start = end;
+        } else {
+            match self.ask(target, Work::Survey, self.range.clone()).await? {
+                Answer::Extent { mapped: false, end } => self.range.start = end,
+                Answer::Lost(end) => {
+                    // The claim can have gone during the survey, and its inode with it.
+                    if self.volume.filling(&self.progress.borrow().order).is_some() {
+                        self.volume
+                            .lose_absent(target.inode, blocks_of(&(offset..end)))
+                            .await
+                            .map_err(failed)?;
+                    }
+                    self.range.start = end;
+                    return Ok(true);
+                }
+                _ => {}
+            }
         }
         let chunk =
             self.range.start..self.range.end.min((self.range.start + 1).next_multiple_of(TRANSFER_MAX_BYTES));

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::worker::Desk;
 use super::{Assignment, Volume};
+use crate::catalog::Summary;
 use crate::job::{Answer, Work};
 use crate::store::Fault;
 use crate::store::format::BlockAddress;
@@ -48,13 +49,17 @@ impl Volume {
 
     /// Takes all that the volume holds, and lets other volumes in. A new leader may ask while the last one's
     /// order is still under way.
-    pub async fn reconcile(self: &Rc<Self>, assignments: Vec<Assignment>) -> Result<(), Fault> {
+    pub async fn reconcile(
+        self: &Rc<Self>,
+        summary: &Summary,
+        assignments: Vec<Assignment>,
+    ) -> Result<(), Fault> {
         let _alone = self.reconciling.enter().await;
         if self.gate() == Gate::Unready {
             self.begin().await?;
         }
         self.resume();
-        self.assign(assignments).await?;
+        self.assign(summary, assignments).await?;
         if self.gate() == Gate::Closed {
             self.set_gate(Gate::Ajar);
         }

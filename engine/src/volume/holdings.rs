@@ -1,27 +1,21 @@
-//! What the volume holds of each LUN, and giving up what it no longer does.
-//!
-//! The catalog is the authority: it tells each volume its holdings, and telling them again changes
-//! nothing. Blocks outside an inode's claims are garbage, which the reaper frees.
+//! What the volume holds of each LUN, and which inode a job works on. `assign` changes that.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::space::group_of;
 use super::{Volume, blocks_of};
-use crate::job::{Advisory, Answer, Reply, Share, Task, VolumeId, Work};
-use crate::layout::{Holding, Role};
+use crate::catalog::Summary;
+use crate::job::{Advisory, Answer, Share, Task, VolumeId, Work};
+use crate::layout::{Claim, Holding, Role};
 use crate::store::{Fault, InodeId, Kind, OpenError};
 use crate::stripe::Lane;
-use crate::task::{Scheduler, Signal, Turnstile};
-use crate::{IoError, LUN_MAX_BYTES, LunKey, Operation};
-
-const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+use crate::task::{Scheduler, Turnstile};
+use crate::{IoError, LUN_MAX_BYTES, LunKey};
 
 /// What an inode is for, as stored with it.
 #[derive(Serialize, Deserialize)]
@@ -29,15 +23,6 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 enum Descriptor {
     Share(Box<Holding>),
     Reminders,
-}
-
-/// All that the volume is to hold of one LUN.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Assignment {
-    pub lun: LunKey,
-    pub holdings: Vec<Holding>,
-    /// Refuse unless this many blocks of user space are free.
-    pub room_blocks: u64,
 }
 
 /// The inode that a job works on.
@@ -70,36 +55,16 @@ struct Held {
     group: Option<u64>,
 }
 
-#[derive(Clone)]
-struct Garbage {
-    share: Share,
-    inode: InodeId,
-    range: Range<u64>,
-    /// Jobs numbered below this may still be using it.
-    jobs: u64,
-}
-
 pub struct Holdings {
     held: RefCell<HashMap<Share, Held>>,
-    garbage: RefCell<VecDeque<Garbage>>,
-    freeing: Cell<bool>,
-    reaped: Signal,
-    assigning: Turnstile,
+    pub(super) assigning: Turnstile,
     /// The consistency point that stores the latest range to be assigned.
-    gain_point: Cell<u64>,
+    pub(super) gain_point: Cell<u64>,
 }
 
 impl Holdings {
     pub fn new(scheduler: &Rc<Scheduler>) -> Self {
-        let (reaped, assigning) = (Signal::new(scheduler), Turnstile::new(scheduler));
-        Self {
-            held: RefCell::default(),
-            garbage: RefCell::default(),
-            freeing: Cell::new(false),
-            reaped,
-            assigning,
-            gain_point: Cell::new(0),
-        }
+        Self { held: RefCell::default(), assigning: Turnstile::new(scheduler), gain_point: Cell::new(0) }
     }
 }
 
@@ -108,23 +73,110 @@ fn encode(descriptor: &Descriptor) -> Vec<u8> {
 }
 
 impl Volume {
-    pub(super) fn load_holdings(&self) -> Result<(), OpenError> {
+    pub(super) async fn load_holdings(&self) -> Result<(), OpenError> {
+        let logged = self.store.logged_inodes();
         for (inode, bytes) in self.store.descriptors() {
             match serde_json::from_slice(&bytes).map_err(|_| Fault::Corrupt)? {
                 Descriptor::Reminders => self.reminders.set(Some(inode)),
-                Descriptor::Share(holding) => {
-                    // A snapshot has no garbage until it is deleted.
-                    if holding.description.snapshot.is_none() || holding.claims.is_empty() {
-                        self.discard(inode, &holding, holding.unclaimed(0..LUN_MAX_BYTES));
+                Descriptor::Share(mut holding) => {
+                    if !holding.proposed.is_empty() && logged.contains(&inode) {
+                        self.confirm_written(inode, &mut holding).await;
                     }
-                    self.holdings.held.borrow_mut().insert(
-                        holding.share(),
-                        Held { inode, group: group_of(&holding), holding: *holding },
-                    );
+                    // A snapshot has no garbage until it is deleted.
+                    if !holding.is_frozen() || holding.is_empty() {
+                        self.discard(holding.share(), inode, holding.unheld(0..LUN_MAX_BYTES));
+                    }
+                    self.hold_in_memory(inode, *holding);
                 }
             }
         }
         Ok(())
+    }
+
+    /// A proposal that hosts have written to was confirmed, though the crash came before that was stored.
+    async fn confirm_written(&self, inode: InodeId, holding: &mut Holding) {
+        let is_new = holding.claims.is_empty();
+        for claim in std::mem::take(&mut holding.proposed) {
+            if is_new || !self.is_absent(inode, &claim).await {
+                holding.claims.push(claim);
+            } else {
+                holding.proposed.push(claim);
+            }
+        }
+        holding.claims.sort_by_key(|claim| claim.range.start);
+    }
+
+    async fn is_absent(&self, inode: InodeId, claim: &Claim) -> bool {
+        let mut blocks = blocks_of(&claim.range);
+        while !blocks.is_empty() {
+            let Ok((Kind::Absent, end)) = self.store.extent(inode, blocks.clone()).await else {
+                return false;
+            };
+            blocks.start = end;
+        }
+        true
+    }
+
+    fn hold_in_memory(&self, inode: InodeId, holding: Holding) {
+        let held = Held { inode, group: group_of(&holding), holding };
+        self.holdings.held.borrow_mut().insert(held.holding.share(), held);
+    }
+
+    /// Makes this the inode's descriptor, from the next consistency point on. A new share gets an inode.
+    pub(super) fn set_holding(&self, holding: Holding) -> Result<InodeId, Fault> {
+        let inode = self.inode(holding.share()).or_else(|| self.store.free_inode()).ok_or(Fault::NoSpace)?;
+        self.store.describe(inode, encode(&Descriptor::Share(Box::new(holding.clone()))));
+        self.hold_in_memory(inode, holding);
+        Ok(inode)
+    }
+
+    /// Its inode has been cleared.
+    pub(super) fn remove_holding(&self, share: Share) {
+        self.holdings
+            .held
+            .borrow_mut()
+            .remove(&share)
+            .into_iter()
+            .for_each(|held| self.store.remove(held.inode));
+    }
+
+    /// Returns whether the inode for reminders is new.
+    pub(super) fn provide_reminders(&self) -> Result<bool, Fault> {
+        if self.reminders.get().is_some() {
+            return Ok(false);
+        }
+        let inode = self.store.free_inode().ok_or(Fault::NoSpace)?;
+        self.store.describe(inode, encode(&Descriptor::Reminders));
+        self.reminders.set(Some(inode));
+        Ok(true)
+    }
+
+    pub(super) fn regroup_holdings(&self) {
+        self.regroup(self.holdings.held.borrow().values().map(|held| &held.holding));
+    }
+
+    pub(super) fn holding(&self, share: Share) -> Option<Holding> {
+        self.holdings.held.borrow().get(&share).map(|held| held.holding.clone())
+    }
+
+    /// In order of lane.
+    pub(super) fn holdings_of(&self, lun: LunKey) -> Vec<Holding> {
+        let lanes = (0..crate::stripe::STRIPE_VOLUMES_MAX as u16).map(Lane);
+        lanes.filter_map(|lane| self.holding(Share { lun, lane })).collect()
+    }
+
+    /// The latest that the volume has been given, if any.
+    pub fn summary(&self) -> Option<Summary> {
+        Summary::decode(&self.store.summary())
+    }
+
+    /// Returns whether it is newer than the last. The next consistency point stores it.
+    pub fn note_summary(&self, summary: &Summary) -> bool {
+        let is_news = self.summary().is_none_or(|last| last.stamp < summary.stamp);
+        if is_news {
+            self.store.set_summary(summary.encode());
+        }
+        is_news
     }
 
     /// In order of inode.
@@ -191,164 +243,8 @@ impl Volume {
         self.store.count(inode, blocks_of(&range)).await
     }
 
-    /// Afterwards no job starts under the old claims, and any range that was gained is claimed durably.
-    pub async fn assign(&self, assignments: Vec<Assignment>) -> Result<(), Fault> {
-        let (points, unsettled) = (self.store.points(), &self.holdings.gain_point);
-        if self.claim(assignments).await? {
-            unsettled.set(points.next());
-        }
-        // An earlier call that gained the range may have failed, or still be waiting.
-        if points.has_settled(unsettled.get()) { Ok(()) } else { self.store.settle().await }
-    }
-
-    /// As `assign`, in memory alone. Returns whether any range was gained.
-    pub(super) async fn claim(&self, assignments: Vec<Assignment>) -> Result<bool, Fault> {
-        let _alone = self.holdings.assigning.enter().await;
-        for assignment in &assignments {
-            for holding in &assignment.holdings {
-                self.until_clean(holding).await?;
-            }
-            if assignment.room_blocks > 0 && !self.store.has_room(assignment.room_blocks).await? {
-                return Err(Fault::NoSpace);
-            }
-        }
-        let gained = assignments
-            .into_iter()
-            .try_fold(false, |gained, assignment| Ok(self.apply(assignment)? | gained));
-        self.regroup(self.holdings.held.borrow().values().map(|held| &held.holding));
-        self.turn_away();
-        gained
-    }
-
     /// Waits for the jobs of a LUN that have started.
     pub async fn drain(&self, lun: LunKey) {
         self.workers.drain(lun, self.workers.started()).await;
-    }
-
-    /// A range is claimed only once it is absent throughout.
-    async fn until_clean(&self, holding: &Holding) -> Result<(), Fault> {
-        let is_in_the_way = |garbage: &Garbage| {
-            garbage.share == holding.share()
-                && holding.unclaimed(garbage.range.clone()).first() != Some(&garbage.range)
-        };
-        let is_clean = || !self.holdings.garbage.borrow().iter().any(is_in_the_way);
-        self.holdings.reaped.until(|| is_clean() || self.store.is_failing()).await;
-        if is_clean() { Ok(()) } else { Err(Fault::Device) }
-    }
-
-    /// Returns whether the volume now claims something that it did not.
-    fn apply(&self, Assignment { lun, mut holdings, .. }: Assignment) -> Result<bool, Fault> {
-        let mut gained = false;
-        let mut all = self.holdings.held.borrow_mut();
-        if holdings.iter().any(|holding| holding.description.rules.is_some())
-            && self.reminders.get().is_none()
-        {
-            let inode = self.store.free_inode().ok_or(Fault::NoSpace)?;
-            self.store.describe(inode, encode(&Descriptor::Reminders));
-            self.reminders.set(Some(inode));
-            gained = true;
-        }
-        for lane in (0..crate::stripe::STRIPE_VOLUMES_MAX as u16).map(Lane) {
-            if let Some(held) =
-                all.get(&Share { lun, lane }).filter(|_| holdings.iter().all(|holding| holding.lane != lane))
-            {
-                holdings.push(Holding { claims: Vec::new(), members: Vec::new(), ..held.holding.clone() });
-            }
-        }
-        for holding in holdings {
-            let old = all.get(&holding.share());
-            let inode = old.map(|old| old.inode).or_else(|| self.store.free_inode()).ok_or(Fault::NoSpace)?;
-            gained |= holding
-                .claims
-                .iter()
-                .any(|claim| old.is_none_or(|old| !old.holding.unclaimed(claim.range.clone()).is_empty()));
-            let claimed = old.iter().flat_map(|old| &old.holding.claims);
-            self.discard(
-                inode,
-                &holding,
-                claimed.flat_map(|claim| holding.unclaimed(claim.range.clone())).collect(),
-            );
-            self.store.describe(inode, encode(&Descriptor::Share(Box::new(holding.clone()))));
-            all.insert(holding.share(), Held { inode, group: group_of(&holding), holding });
-        }
-        Ok(gained)
-    }
-
-    fn discard(&self, inode: InodeId, holding: &Holding, ranges: Vec<Range<u64>>) {
-        let garbage = |range| Garbage { share: holding.share(), inode, range, jobs: self.workers.started() };
-        self.holdings.garbage.borrow_mut().extend(ranges.into_iter().map(garbage));
-        self.holdings.reaped.notify();
-    }
-
-    /// Answers at once the waiting jobs whose data has gone elsewhere.
-    fn turn_away(&self) {
-        self.from_hosts.borrow_mut().retain_mut(|job| {
-            let is_flush = job.task.work == Work::Host(Operation::Flush);
-            let Some(result) = self.find_target(&job.task, job.epoch).err().filter(|_| !is_flush) else {
-                return true;
-            };
-            self.replies.borrow_mut().push_back(Reply {
-                sender: job.sender,
-                data: job.task.data.take(),
-                result,
-            });
-            false
-        });
-    }
-
-    pub(super) async fn until_reaped(&self, lun: LunKey) {
-        let is_reaped = || self.holdings.garbage.borrow().iter().all(|garbage| garbage.share.lun != lun);
-        self.holdings.reaped.until(|| is_reaped() || self.store.is_failing()).await;
-    }
-
-    /// Whether there is garbage that has not been freed, or not been counted as free yet.
-    pub fn is_reaping(&self) -> bool {
-        !self.holdings.garbage.borrow().is_empty() || self.holdings.freeing.get()
-    }
-
-    /// Waits until all garbage is freed and everything is in a consistency point.
-    pub async fn settle(&self) -> Result<(), Fault> {
-        self.holdings
-            .reaped
-            .until(|| self.holdings.garbage.borrow().is_empty() || self.store.is_failing())
-            .await;
-        self.store.settle().await
-    }
-
-    async fn reap(&self, inode: InodeId, range: Range<u64>, whole: bool) -> Result<(), Fault> {
-        if whole {
-            self.store.doom(inode).await?;
-        }
-        // A copier may be in the middle of a step.
-        let _lock = self.locks.lock(inode, blocks_of(&range), false).await;
-        self.store.clear(inode, blocks_of(&range), Kind::Absent, true).await?;
-        if self.store.shares_blocks(inode) { self.store.settle().await } else { Ok(()) }
-    }
-
-    pub(super) async fn run_reaper(self: Rc<Self>) {
-        let Holdings { held, garbage, freeing, reaped, .. } = &self.holdings;
-        loop {
-            let Garbage { share, inode, range, jobs } =
-                reaped.wait_for(|| garbage.borrow().front().cloned()).await;
-            self.workers.drain(share.lun, jobs).await;
-            let is_empty = || held.borrow()[&share].holding.claims.is_empty();
-            let cleared = self.reap(inode, range, is_empty()).await;
-            reaped.notify();
-            if cleared.is_err() {
-                self.scheduler.sleep(RETRY_INTERVAL).await;
-                continue;
-            }
-            garbage.borrow_mut().pop_front();
-            if is_empty() && garbage.borrow().iter().all(|garbage| garbage.share != share) {
-                held.borrow_mut().remove(&share);
-                self.store.remove(inode);
-            }
-            if garbage.borrow().is_empty() {
-                freeing.set(true);
-                // The next point, whenever it succeeds, frees the blocks just as well.
-                let _ = self.store.settle().await;
-                freeing.set(false);
-            }
-        }
     }
 }

@@ -3,6 +3,7 @@
 //! A job is started only while the device is keeping up. So a slow or capped device shows as time in
 //! the queue, which is the volume's queue latency.
 
+mod assign;
 mod calls;
 mod copier;
 mod cross;
@@ -12,6 +13,7 @@ mod latency;
 mod locks;
 mod read;
 mod reading;
+mod reaper;
 mod scrub;
 mod snapshot;
 mod space;
@@ -24,14 +26,15 @@ use std::io;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+pub use self::assign::Assignment;
 pub use self::calls::Call;
 use self::copier::Fill;
 pub use self::copier::{FillOrder, Progress};
 pub use self::gate::Gate;
-pub use self::holdings::Assignment;
 pub use self::reading::Reading;
 use self::{
-    calls::Calls, holdings::Holdings, latency::Latency, locks::Locks, space::Groups, worker::Workers,
+    calls::Calls, holdings::Holdings, latency::Latency, locks::Locks, reaper::Reaper, space::Groups,
+    worker::Workers,
 };
 use crate::job::{Job, Reply, VolumeId, Work};
 use crate::store::{self, Disk, Fault, Geometry, OpenError, Queues, Store};
@@ -80,11 +83,14 @@ pub struct Volume {
     workers: Workers,
     locks: Locks,
     holdings: Holdings,
+    reaper: Reaper,
     groups: Groups,
     calls: Calls,
     pub latency: RefCell<Latency>,
     /// The inode that holds reminders of cross-stripe writes, once there is one.
     reminders: Cell<Option<store::InodeId>>,
+    /// Jobs numbered below this may have written to a backing part, and that may not be flushed yet.
+    cutover_jobs: Cell<Option<u64>>,
     fills: RefCell<Vec<Rc<Fill>>>,
     /// One copier takes a step at a time.
     copying: Turnstile,
@@ -120,6 +126,7 @@ impl Member {
             has_opened: Cell::new(false),
             is_fenced: Cell::new(false),
             holds: Cell::new(0),
+            cutover_jobs: Cell::new(None),
             fills: RefCell::default(),
             from_hosts: RefCell::default(),
             warmed: Cell::new(0),
@@ -129,6 +136,7 @@ impl Member {
             workers: Workers::new(scheduler),
             locks: Locks::new(scheduler),
             holdings: Holdings::new(scheduler),
+            reaper: Reaper::new(scheduler),
             groups: Groups::new(scheduler),
             calls: Calls::default(),
             latency: RefCell::new(Latency::new(now)),
@@ -174,7 +182,7 @@ impl Volume {
     /// Reads the store back, and writes nothing but repairs.
     pub async fn recover(&self) -> Result<(), OpenError> {
         self.store.recover(self.blueprint.uuid).await?;
-        self.load_holdings()
+        self.load_holdings().await
     }
 
     /// Starts the tasks that write, after `recover`.

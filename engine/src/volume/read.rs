@@ -119,6 +119,7 @@ impl Volume {
     ) -> Result<Answer, IoError> {
         let (blocks, offset) = (blocks_of(&task.range), task.range.start);
         self.locks.until_free(target.inode, blocks.clone()).await;
+        self.flush_backing().await;
         let pointers = &mut desk.pointers;
         let _reader = self
             .store
@@ -152,6 +153,18 @@ impl Volume {
         Ok(Answer::Fetched { data, lost, end, contended: self.backlog().0 > 0 })
     }
 
+    /// Flushes the last writes that a backing part took. The destination can make a piece of such a write
+    /// durable, and power loss must not then take the rest of it from here.
+    async fn flush_backing(&self) {
+        let Some(jobs) = self.cutover_jobs.get() else { return };
+        let is_last = !self.workers.is_serving_before(jobs);
+        // A volume that cannot flush must still give its data up.
+        let _ = Box::pin(self.store.flush()).await;
+        if is_last && self.cutover_jobs.get() == Some(jobs) {
+            self.cutover_jobs.set(None);
+        }
+    }
+
     pub(super) async fn probe(&self, target: &Target, task: &Task) -> Result<Answer, IoError> {
         let (blocks, Range { start, end }) = (blocks_of(&task.range), task.range.clone());
         if task.work == Work::Survey {
@@ -161,7 +174,12 @@ impl Volume {
         let end = end.min(alike * BLOCK_BYTES);
         if kind == Kind::Absent && target.source.is_some() {
             let survey = Task { work: Work::Survey, share: target.share, range: start..end, data: None };
-            return self.call(target.source, survey, &mut None).await;
+            return match self.call(target.source, survey, &mut None).await? {
+                Answer::Lost(end) => Ok(Answer::Extent { mapped: true, end }),
+                answer => Ok(answer),
+            };
+        } else if kind == Kind::Lost && task.work == Work::Survey {
+            return Ok(Answer::Lost(end));
         }
         Ok(Answer::Extent { mapped: matches!(kind, Kind::Block | Kind::Lost), end })
     }

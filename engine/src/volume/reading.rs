@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Gate, Progress, Volume};
+use crate::catalog::Stamp;
 use crate::histogram::Histogram;
 use crate::store::{Legs, Traffic, Usage};
 
@@ -12,6 +13,12 @@ use crate::store::{Legs, Traffic, Usage};
 pub struct Reading {
     pub gate: Gate,
     pub fenced: bool,
+    /// The latest commit that it has heard of.
+    pub stamp: Option<Stamp>,
+    /// Of its root.
+    pub generation: u64,
+    /// Its holdings are on the devices as they are in memory.
+    pub is_described: bool,
     pub usage: Usage,
     pub latency: Duration,
     pub waits: Histogram,
@@ -42,6 +49,9 @@ impl Volume {
         Reading {
             gate: self.gate(),
             fenced,
+            stamp: self.summary().map(|summary| summary.stamp),
+            generation: self.store.generation(),
+            is_described: self.store.is_all_described(),
             usage: self.store.usage(),
             latency: latency.peak(self.scheduler.now()).max(self.backlog().1),
             waits: latency.waits,

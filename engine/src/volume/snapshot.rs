@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::{Assignment, Volume, blocks_of};
 use crate::LunKey;
+use crate::catalog::Summary;
 use crate::job::Share;
 use crate::store::{Fault, Fork, Lineage};
 
@@ -15,7 +16,7 @@ const HOLD_MAX: Duration = Duration::from_secs(10);
 impl Volume {
     /// Waits for what would otherwise lengthen the hold, or put garbage into the copy.
     pub async fn prepare_fork(&self, lun: LunKey) -> Result<(), Fault> {
-        self.until_reaped(lun).await;
+        self.until_reaped(lun).await?;
         self.store.finish_point().await
     }
 
@@ -46,10 +47,16 @@ impl Volume {
 
     /// Gives the assignment's new inodes all that `source` has in the same lanes. On return that moment
     /// is fixed, and the consistency point under way makes it durable.
-    pub async fn fork(&self, source: LunKey, lineage: Lineage, assignment: Assignment) -> Result<(), Fault> {
+    pub async fn fork(
+        &self,
+        summary: &Summary,
+        source: LunKey,
+        lineage: Lineage,
+        assignment: Assignment,
+    ) -> Result<(), Fault> {
         let shares: Vec<Share> = assignment.holdings.iter().map(|holding| holding.share()).collect();
         // Nothing waits between these, so one consistency point takes the descriptors and the forks.
-        self.claim(vec![assignment]).await?;
+        self.claim(summary, vec![assignment]).await?;
         for share in shares {
             if let Some((source, copy)) = self.inode(Share { lun: source, ..share }).zip(self.inode(share)) {
                 self.store.fork(Fork { source, copy, lineage });

@@ -64,6 +64,11 @@ impl Workers {
         self.finished.until(|| if all { is_idle() } else { self.host_jobs() == 0 }).await;
     }
 
+    /// Whether a job that is numbered below `before` is in progress.
+    pub fn is_serving_before(&self, before: u64) -> bool {
+        self.seats.borrow().iter().any(|seat| seat.serving.is_some_and(|(_, number)| number < before))
+    }
+
     /// Waits for a LUN's jobs that are numbered below `before`.
     pub async fn drain(&self, lun: LunKey, before: u64) {
         let is_old = |seat: &Seat| seat.serving.is_some_and(|(key, number)| key == lun && number < before);

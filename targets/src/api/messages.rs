@@ -44,9 +44,21 @@ pub struct Deleted {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct LunDeleted {
+    pub deleted: String,
+    /// The hosts that were connected to it, and may still have its disk.
+    #[serde(default)]
+    pub hosts: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct MovesBegun {
     /// One for each part that moves. None if the data is on the destination already.
     pub moves: Vec<u64>,
+    /// Says so if the data survives less where it goes.
+    #[serde(default)]
+    pub warning: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

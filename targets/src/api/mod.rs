@@ -4,8 +4,10 @@ mod aggregates;
 mod client;
 mod cluster;
 pub mod fuzz;
+mod hosts;
 pub mod messages;
 mod openapi;
+mod orphans;
 mod refusal;
 mod routes;
 mod server;
@@ -15,6 +17,7 @@ mod socket;
 use std::time::Duration;
 
 pub use client::{Client, ClientError};
+pub use hosts::name_hosts;
 pub use routes::description;
 pub(crate) use routes::{Managed, routes};
 pub(crate) use server::{Bounds, Server};

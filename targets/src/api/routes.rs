@@ -9,12 +9,12 @@ use serde_json::Value;
 use spillway_config::{self as config, Placement};
 use spillway_engine::explain::Explanation;
 use spillway_engine::status::{LunStatus, Moves, StripeSetStatus, VolumeStatus};
-use spillway_engine::{Engine, Error, Event, LunUpdate, MoveSpec, Status};
+use spillway_engine::{Engine, Error, Event, LunUpdate, MoveOutcome, MoveSpec, Status};
 
-use super::messages::{Deleted, Growth, MoreVolumes, MovesBegun, NewLun, NewStripeSet, NodeStatus};
+use super::messages::{Growth, LunDeleted, MoreVolumes, MovesBegun, NewLun, NewStripeSet, NodeStatus};
 use super::openapi::Api;
 use super::refusal::{Body, Name, Refusal};
-use super::{aggregates, cluster, snapshots};
+use super::{aggregates, cluster, hosts, orphans, snapshots};
 use crate::endpoints::Endpoints;
 use crate::net::Roster;
 use crate::node::{Origin, Reloaded};
@@ -42,12 +42,16 @@ fn api() -> Api {
         .route("GET /v1/luns/{name}", show_lun, "One LUN.")
         .route("PATCH /v1/luns/{name}", update_lun, "Enlarge a LUN, or change its hosts, limits or mode.")
         .route("DELETE /v1/luns/{name}", delete_lun, "Delete a LUN with its data and snapshots.")
+        .route("GET /v1/luns/{name}/hosts", hosts::list, "The hosts that are connected to a LUN, on the nodes that answer.")
         .route("POST /v1/luns/{name}/move", move_lun, "Move a LUN, or a range of it. Answers after the cutover.")
         .route("POST /v1/luns/{name}/clone", snapshots::clone, "Make a writable LUN from a snapshot.")
         .route("GET /v1/luns/{name}/snapshots", snapshots::list, "A LUN's snapshots, oldest first.")
         .route("POST /v1/luns/{name}/snapshots", snapshots::create, "Take a snapshot.")
         .route("DELETE /v1/luns/{name}/snapshots/{snapshot}", snapshots::delete, "Delete a snapshot.")
         .route("POST /v1/luns/{name}/snapshots/{snapshot}/restore", snapshots::restore, "Put a snapshot in place of the LUN's data.")
+        .route("GET /v1/orphans", orphans::list, "What volumes hold and the catalog does not know.")
+        .route("POST /v1/orphans/{number}/adopt", orphans::adopt, "Put an orphan into the catalog, and serve it.")
+        .route("DELETE /v1/orphans/{number}", orphans::delete, "Delete an orphan's data.")
         .route("GET /v1/aggregates/{name}", aggregates::show, "One aggregate. Poll this to follow a scrub or a rebuild.")
         .route("POST /v1/aggregates/{name}/scrub", aggregates::scrub, "Begin a scrub.")
         .route("POST /v1/aggregates/{name}/replace", aggregates::replace, "Begin to rebuild a mirror's device on another.")
@@ -167,12 +171,31 @@ async fn update_lun(node: Node, Name(name): Name, Body(mut update): Body<LunUpda
     .await
 }
 
-async fn delete_lun(node: Node, Name(name): Name) -> Answer<Deleted> {
-    ask(node, |engine| engine.delete_lun(&name).map(|()| Deleted { deleted: name })).await
+async fn delete_lun(node: Node, Name(name): Name) -> Answer<LunDeleted> {
+    let roster = node.roster.clone();
+    ask(node, move |engine| {
+        let admitted = engine.table().luns().iter().find(|lun| lun.name == name).map(|lun| lun.hosts.clone());
+        let hosts =
+            admitted.map(|admitted| hosts::connected(engine, &roster, &admitted).0).unwrap_or_default();
+        engine.delete_lun(&name)?;
+        if !hosts.is_empty() {
+            tracing::warn!(
+                "LUN {name:?} was deleted while hosts were connected: {}",
+                hosts::name_hosts(&hosts)
+            );
+        }
+        Ok(LunDeleted { deleted: name, hosts })
+    })
+    .await
 }
 
 async fn move_lun(node: Node, Name(name): Name, Body(spec): Body<MoveSpec>) -> Answer<MovesBegun> {
-    ask(node, move |engine| Ok(MovesBegun { moves: engine.move_lun(&name, &spec)? })).await
+    ask(node, move |engine| {
+        engine
+            .begin_move(&name, &spec)
+            .map(|MoveOutcome { moves, warning, .. }| MovesBegun { moves, warning })
+    })
+    .await
 }
 
 async fn moves(node: Node) -> Answer<Moves> {

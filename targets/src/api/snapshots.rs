@@ -6,16 +6,16 @@ use std::time::{Duration, Instant};
 use spillway_engine::status::{LunStatus, SnapshotStatus};
 use spillway_engine::{Engine, Error};
 
+use super::hosts::{connected, name_hosts};
 use super::messages::{Deleted, NewClone, NewSnapshot, Restore, SnapshotTaken};
 use super::refusal::{Body, Name, Names};
 use super::routes::{Answer, Node, ask, lun};
-use crate::fellowship::connected_hosts;
+
 use crate::net::Roster;
 
 /// A host that has just hung up may not have been missed yet.
 const DEPARTURE_WAIT: Duration = Duration::from_millis(500);
 const DEPARTURE_POLL: Duration = Duration::from_millis(10);
-const HOSTS_NAMED_MAX: usize = 8;
 
 pub(super) async fn list(node: Node, Name(name): Name) -> Answer<Vec<SnapshotStatus>> {
     ask(node, move |engine| engine.snapshots(&name)).await
@@ -51,29 +51,25 @@ pub(super) async fn restore(
 }
 
 fn refuse_if_connected(engine: &Engine, roster: &Roster, name: &str, snapshot: &str) -> Result<(), Error> {
-    let LunStatus { hosts, snapshots, .. } = lun(engine.recent_status()?, name)?;
+    let status = engine.recent_status()?;
+    status.catalog_problem.clone().map_or(Ok(()), |problem| Err(Error::Unavailable(problem)))?;
+    let LunStatus { hosts, snapshots, .. } = lun(status, name)?;
     if !snapshots.iter().any(|own| own == snapshot) {
         let what = format!("snapshot of LUN {name:?} named");
         return Err(Error::not_found(&what, snapshot, snapshots.iter().map(String::as_str)));
     }
     let deadline = Instant::now() + DEPARTURE_WAIT;
     loop {
-        let mut connected = roster.admitted_by(&hosts);
-        if let Some(fellows) = engine.fellows() {
-            connected.extend(connected_hosts(&*fellows, &hosts)?);
-        }
+        let (connected, is_complete) = connected(engine, roster, &hosts);
+        is_complete?;
         if connected.is_empty() {
             return Ok(());
         }
         if Instant::now() >= deadline {
-            if connected.len() > HOSTS_NAMED_MAX {
-                let more = format!("{} more", connected.len() - HOSTS_NAMED_MAX);
-                connected.splice(HOSTS_NAMED_MAX.., [more]);
-            }
             return Err(Error::Conflict(format!(
                 "hosts are connected to LUN {name:?}: {}. What they have cached would not match the restored \
                  data; disconnect them, or unmount it there and add --force",
-                connected.join(", ")
+                name_hosts(&connected)
             )));
         }
         thread::sleep(DEPARTURE_POLL);

@@ -81,6 +81,9 @@ fn layout(lun: Lun, lanes: u16) -> Layout {
         homes: (1..=lanes).map(VolumeId).collect(),
         pinned: false,
         limits: Default::default(),
+        protection: None,
+        allowed_volumes: Vec::new(),
+        modes: Default::default(),
         moved: 0,
         epoch: 1,
     })

@@ -72,9 +72,14 @@ fn name_of(table: &Table, node: NodeId) -> String {
     table.chart.nodes.get(&node).map_or_else(|| node.0.to_string(), |peer| peer.name.clone())
 }
 
-/// Describes each host that `hosts` admits and that is connected to another node. Blocks.
-pub(crate) fn connected_hosts(fellows: &dyn Fellows, hosts: &Hosts) -> Result<Vec<String>, Error> {
-    let (table, mut all) = (fellows.table(), Vec::new());
+/// Adds to `all` each host that `hosts` admits and that is connected to another node. It is an error if a node
+/// does not say. Blocks.
+pub(crate) fn connected_hosts(
+    fellows: &dyn Fellows,
+    hosts: &Hosts,
+    all: &mut Vec<String>,
+) -> Result<(), Error> {
+    let (table, mut outcome) = (fellows.table(), Ok(()));
     for (node, answer) in call_all(fellows, &Call::Hosts(hosts.clone())) {
         let name = name_of(&table, node);
         match answer {
@@ -83,13 +88,13 @@ pub(crate) fn connected_hosts(fellows: &dyn Fellows, hosts: &Hosts) -> Result<Ve
             }
             Ok(Answer::Done) => {}
             _ => {
-                return Err(Error::Conflict(format!(
+                outcome = Err(Error::Conflict(format!(
                     "node {name:?} did not say which hosts are connected to it; try again, or add --force"
                 )));
             }
         }
     }
-    Ok(all)
+    outcome
 }
 
 /// This node's place among the others.

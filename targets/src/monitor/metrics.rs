@@ -175,6 +175,7 @@ impl Exposition {
         self.each(all, "lun_used_bytes", "The data that it holds.", |it| it.used_bytes);
         self.each(all, "lun_parts", "The ranges that it lies in.", |it| it.parts.len());
         self.each(all, "lun_snapshots", "Its snapshots.", |it| it.snapshots.len());
+        self.each(all, "lun_warnings", "Volumes that hold its data and should not.", |it| it.warnings.len());
         self.head("lun_requests_total", "counter", "Requests from hosts.");
         for (labels, LunStatus { traffic, .. }) in all {
             for (kind, count) in
@@ -218,6 +219,16 @@ pub fn render(status: &Status, explanation: Option<&Explanation>) -> String {
     out.aggregates(&status.aggregates);
     out.volumes(&status.volumes);
     out.luns(&status.luns);
+    out.one(
+        "catalog_suspended",
+        "1 while the catalog has gone back, and nothing can be changed.",
+        u8::from(status.catalog_problem.is_some()),
+    );
+    out.one(
+        "orphans",
+        "LUNs and snapshots that volumes hold and the catalog does not know.",
+        status.orphans.len(),
+    );
     out.one("requests_local_total", "Host requests that this node served.", status.requests.local);
     out.one("requests_forwarded_total", "Host requests that another node served.", status.requests.forwarded);
     out.one("requests_redirected_total", "Requests whose data had just moved.", status.requests.redirected);

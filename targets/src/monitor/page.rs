@@ -86,6 +86,15 @@ impl Page {
 
     fn troubles(&self) -> Vec<String> {
         let mut lines = self.status.cluster.as_ref().map(cluster_troubles).unwrap_or_default();
+        lines.extend(self.status.catalog_problem.iter().map(|problem| format!("Catalog: {problem}.")));
+        lines.extend(
+            self.status.luns.iter().flat_map(|lun| &lun.warnings).map(|warning| format!("{warning}.")),
+        );
+        if let count @ 1.. = self.status.orphans.len() {
+            lines.push(format!(
+                "Orphans: {count}; `spillway orphan list` shows the data that the catalog does not know."
+            ));
+        }
         for aggregate in &self.status.aggregates {
             let name = &aggregate.name;
             if aggregate.state != State::Online {

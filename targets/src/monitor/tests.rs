@@ -21,6 +21,8 @@ fn status() -> Status {
     let nodes = vec![node("a", 1, NodeState::Up), node("b", 2, NodeState::Down)];
     let (name, owner, problem) = ("ssd".into(), "b".into(), Some("it has no fence".into()));
     Status {
+        catalog_problem: None,
+        orphans: Vec::new(),
         node: "a".into(),
         cluster: Some(ClusterStatus { leader: Some("a".into()), problem: None, nodes }),
         reactors: Vec::new(),

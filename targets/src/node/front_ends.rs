@@ -13,6 +13,7 @@ use crate::endpoints::{Endpoint, Endpoints};
 use crate::fellowship::{self, Fellowship};
 use crate::net::{self, Limits, Listener, Roster, Service};
 use crate::reservation::{self, Reservations};
+use crate::settings::Saver;
 use crate::{iscsi, nvme, nvme_tcp};
 
 /// Descriptors for all but connections: devices, rings, the catalog and the API.
@@ -45,11 +46,10 @@ impl<Credentials> Bound<Credentials> {
         all: &mut Vec<(Listener, Arc<dyn Service>)>,
         roster: &Roster,
         make: impl FnOnce(String, Vec<SocketAddr>, Vec<Credentials>) -> S,
-    ) -> Endpoint {
-        let Endpoint { name, listen } = self.endpoint.clone();
+    ) {
+        let Endpoint { name, listen } = self.endpoint;
         let service = roster.watch(make(name, listen, self.credentials));
         all.extend(self.listeners.into_iter().map(|listener| (listener, service.clone())));
-        self.endpoint
     }
 }
 
@@ -66,36 +66,46 @@ impl FrontEnds {
         })
     }
 
+    pub fn endpoints(&self) -> Endpoints {
+        Endpoints {
+            iscsi: self.iscsi.as_ref().map(|bound| bound.endpoint.clone()),
+            nvme_tcp: self.nvme_tcp.as_ref().map(|bound| bound.endpoint.clone()),
+            metrics: None,
+        }
+    }
+
     fn reservations(&self, engine: &Engine) -> io::Result<Arc<Reservations>> {
         let Some(fellows) = engine.fellows() else {
             return Reservations::open(engine.notes(), &engine.table());
         };
-        let own = Endpoints {
-            iscsi: self.iscsi.as_ref().map(|bound| bound.endpoint.clone()),
-            nvme_tcp: self.nvme_tcp.as_ref().map(|bound| bound.endpoint.clone()),
-            metrics: None,
-        };
-        Reservations::shared(engine.notes(), Fellowship::start(fellows, own)?)
+        Reservations::shared(engine.notes(), Fellowship::start(fellows, self.endpoints())?)
     }
 
-    pub fn attach(self, engine: &Engine, roster: &Roster) -> Result<Endpoints, Error> {
+    pub fn attach(self, engine: &Engine, roster: &Roster) -> Result<(), Error> {
         let reservations = self.reservations(engine).map_err(Error::FrontEnds)?;
+        let settings = engine.host_settings();
+        let saver = Saver::start(move |setting| settings.save(setting)).map_err(Error::FrontEnds)?;
         let (mut listeners, mut scsi) = (Vec::new(), None);
-        let iscsi = self.iscsi.map(|bound| {
+        if let Some(bound) = self.iscsi {
             bound.serve(&mut listeners, roster, |name, addresses, credentials| {
                 let target = iscsi::Target::new(
                     iscsi::Settings { name, addresses, credentials },
                     reservations.clone(),
                 );
-                scsi = Some(target.server());
+                scsi.insert(target.server()).saver.get_or_init(|| saver.clone());
                 target
-            })
-        });
-        let nvme_tcp = self.nvme_tcp.map(|bound| {
+            });
+        }
+        if let Some(bound) = self.nvme_tcp {
             bound.serve(&mut listeners, roster, |name, addresses, credentials| {
-                nvme_tcp::Target::new(nvme::Settings { name, addresses, credentials }, reservations.clone())
-            })
-        });
+                let target = nvme_tcp::Target::new(
+                    nvme::Settings { name, addresses, credentials },
+                    reservations.clone(),
+                );
+                target.save_settings_with(saver.clone());
+                target
+            });
+        }
         if let Some(others) = reservations.fellowship() {
             fellowship::listen(others, reservations.clone(), scsi, roster.clone())
                 .map_err(Error::FrontEnds)?;
@@ -105,7 +115,7 @@ impl FrontEnds {
         for (reactor, sockets) in shares.into_iter().enumerate().rev() {
             engine.attach(reactor, Box::new(|| Ok(Box::new(sockets))))?;
         }
-        Ok(Endpoints { iscsi, nvme_tcp, metrics: None })
+        Ok(())
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod front_ends;
 mod reload;
+mod standby;
 mod state;
 
 use std::path::PathBuf;
@@ -16,6 +17,7 @@ pub use front_ends::check_secrets;
 pub use reload::Reloaded;
 use spillway_config::Config;
 use spillway_engine::Engine;
+use standby::Standby;
 pub use state::{Origin, StateLock};
 
 use crate::api;
@@ -45,8 +47,16 @@ pub enum Error {
     FrontEnds(io::Error),
 }
 
+impl Error {
+    /// Whether a start that has failed so can succeed later with nothing mended, as when etcd is not up yet.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Engine(spillway_engine::Error::Unavailable(_) | spillway_engine::Error::Deposed))
+    }
+}
+
 /// A node that serves. Its fields are in the order in which they must end.
 pub struct Node {
+    standby: Option<Standby>,
     api: api::Server,
     monitor: Option<Monitor>,
     engine: Arc<Engine>,
@@ -74,9 +84,13 @@ impl Node {
         })?);
         state.record(origin)?;
         let roster = Roster::default();
-        let endpoints = Endpoints {
-            metrics: metrics.as_ref().map(Listener::address),
-            ..front_ends.attach(&engine, &roster)?
+        let endpoints =
+            Endpoints { metrics: metrics.as_ref().map(Listener::address), ..front_ends.endpoints() };
+        let standby = if engine.has_routes() {
+            front_ends.attach(&engine, &roster).map(|()| None)?
+        } else {
+            drop(front_ends);
+            Some(Standby::start(config.clone(), engine.clone(), roster.clone()).map_err(Error::FrontEnds)?)
         };
         let monitor = metrics.map(|listener| Monitor::start(listener.into_socket(), engine.clone()));
         let monitor = monitor.transpose().map_err(Error::FrontEnds)?;
@@ -88,7 +102,7 @@ impl Node {
         };
         let api = api::Server::start(state_dir, api::routes(managed))
             .map_err(|cause| state::unusable(state_dir, cause))?;
-        Ok(Self { api, monitor, engine, endpoints, origin: origin.clone(), _state: state })
+        Ok(Self { standby, api, monitor, engine, endpoints, origin: origin.clone(), _state: state })
     }
 
     pub fn endpoints(&self) -> &Endpoints {
@@ -106,7 +120,7 @@ impl Node {
 
     /// Ends every connection, and makes everything durable.
     pub fn stop(self) -> Result<(), Error> {
-        drop((self.api, self.monitor));
+        drop((self.standby, self.api, self.monitor));
         Ok(self.engine.stop()?)
     }
 }

@@ -131,7 +131,7 @@ impl Admin {
             (true, false) => {
                 self.status = 0;
                 self.controller.disable();
-                self.controller.set_write_through(false);
+
                 self.features = Features::default();
                 self.events.reset(tasks);
             }

@@ -127,6 +127,7 @@ fn open(
         counters: subsystem.health.enrol(),
         member: subsystem.reservations.join(HostId::Nvme(data.hostid), peer.handle.clone()),
         changes: Vec::new(),
+        savings: Vec::new(),
         admin,
         was_heard: true,
     })

@@ -1,4 +1,5 @@
-//! Get Features and Set Features. No feature is saveable, and a controller reset restores the defaults.
+//! Get Features and Set Features. A controller reset restores the defaults, but for the write cache: a host
+//! that has turned that off finds it off on every later controller, until it turns it on.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -122,6 +123,10 @@ impl Admin {
             }
             (SELECT_CURRENT, feature::NUMBER_OF_QUEUES) => queue_counts(self.controller.granted_queues()),
             (SELECT_CURRENT, feature::KEEP_ALIVE_TIMER) => self.keep_alive.as_millis() as u32,
+            (SELECT_CURRENT, feature::VOLATILE_WRITE_CACHE) => {
+                (!namespaces.is_write_through && !self.controller.is_write_through()).into()
+            }
+            (SELECT_SAVED, feature::VOLATILE_WRITE_CACHE) => (!namespaces.is_write_through).into(),
             (SELECT_CURRENT, feature::RESERVATION_PERSISTENCE) => {
                 let lun = namespaces.get(command.nsid.get()).ok_or(Status::INVALID_NAMESPACE)?;
                 self.subsystem.reservations.state(lun.key).is_persistent.into()
@@ -157,14 +162,9 @@ impl Admin {
                 self.keep_alive = round_keep_alive(Duration::from_millis(value.into()));
                 return Ok(Answer::Value(0));
             }
-            feature::VOLATILE_WRITE_CACHE if value & 1 == 0 => {
-                self.features.0.insert((id, 0), 0);
-                self.controller.set_write_through(true);
-                return Ok(Answer::AfterFlush);
-            }
             feature::VOLATILE_WRITE_CACHE => {
-                self.controller.set_write_through(false);
-                1
+                self.controller.set_write_through(value & 1 == 0);
+                return Ok(Answer::AfterSaving { write_through: value & 1 == 0 });
             }
             // There is one power state, and reading a deallocated block is never an error.
             feature::POWER_MANAGEMENT if value & 0x1f != 0 => return Err(Status::INVALID_FIELD),

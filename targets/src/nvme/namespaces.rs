@@ -13,6 +13,8 @@ pub struct Namespaces {
     pub epoch: u64,
     /// Whether the host may connect: it sees a LUN, or there is none to hide.
     pub is_welcome: bool,
+    /// The host has turned the write cache off, through any controller and at any time.
+    pub is_write_through: bool,
     /// In order of ID.
     visible: Vec<Arc<Lun>>,
     table: Arc<Table>,
@@ -25,6 +27,7 @@ impl Namespaces {
         Self {
             epoch: table.epoch(),
             is_welcome: !visible.is_empty() || table.luns().is_empty(),
+            is_write_through: table.write_through_hosts.contains(host),
             visible,
             table: table.clone(),
         }

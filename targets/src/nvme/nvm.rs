@@ -52,7 +52,12 @@ impl Session {
 
     #[inline]
     pub(super) fn is_fua(&self, command: &Command) -> bool {
-        command.is_fua() || self.controller.is_write_through()
+        command.is_fua() || self.is_write_through()
+    }
+
+    #[inline]
+    pub(super) fn is_write_through(&self) -> bool {
+        self.namespaces.is_write_through || self.controller.is_write_through()
     }
 
     /// The result of a read or write. It stays zero, as the standard has it, unless the host asked.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use spillway_engine::LunKey;
+use spillway_engine::{HostSetting, LunKey};
 use spillway_nvme::wire::fabrics::{self, fctype};
 use spillway_nvme::wire::{Command, Status};
 
@@ -12,10 +12,11 @@ use super::auth::Authentication;
 use super::controller::Controller;
 use super::health::Counters;
 use super::namespaces::Namespaces;
-use super::task::{Data, Tag, Tasks};
+use super::task::{Data, State, Tag, Tasks};
 use super::{Subsystem, abort};
 use crate::net::{Close, Io, Peer};
 use crate::reservation::{Action, Change, Member};
+use crate::settings::Saving;
 
 /// How an admin or fabrics command succeeds.
 pub enum Answer {
@@ -25,6 +26,10 @@ pub enum Answer {
     Later,
     /// The task is finished once every namespace is flushed.
     AfterFlush,
+    /// The task is finished once this state of the write cache is saved, and a cache that is off is flushed.
+    AfterSaving {
+        write_through: bool,
+    },
     /// The task is finished once the reservations of these LUNs have changed.
     AfterChange(Vec<LunKey>, Action),
 }
@@ -39,6 +44,8 @@ pub struct Session {
     pub member: Member,
     /// The tasks that wait for changes of reservations.
     pub changes: Vec<(Tag, Vec<Change>)>,
+    /// The tasks that wait for the state of the write cache to be saved, each with whether that is off.
+    pub savings: Vec<(Tag, Saving, bool)>,
     /// Present on an admin queue.
     pub admin: Option<Box<Admin>>,
     /// Whether a command has arrived since the last wake.
@@ -78,11 +85,39 @@ impl Session {
             Ok(Answer::Bytes(bytes)) => tasks.answer(tag, bytes),
             Ok(Answer::Later) => {}
             Ok(Answer::AfterFlush) => self.start_steps(tasks, io, tag),
+            Ok(Answer::AfterSaving { write_through }) => self.save_write_cache(tasks, io, tag, write_through),
             Ok(Answer::AfterChange(luns, action)) => self.change_reservations(tasks, io, tag, &luns, &action),
             Err(status) => tasks.fail(tag, status),
         }
         if let Some(admin) = &mut self.admin {
             admin.deliver(tasks);
+        }
+    }
+
+    fn save_write_cache(&mut self, tasks: &mut Tasks, io: &mut Io<'_>, tag: Tag, write_through: bool) {
+        match self
+            .subsystem
+            .saver
+            .get()
+            .filter(|_| write_through != self.namespaces.is_write_through || !self.savings.is_empty())
+        {
+            Some(saver) => {
+                let setting = HostSetting::Nvme { host: self.controller.host.nqn.clone(), write_through };
+                tasks[tag].state = State::Parked;
+                self.savings.push((tag, saver.save(setting, self.peer.handle.clone()), write_through));
+            }
+            None if write_through => self.start_steps(tasks, io, tag),
+            None => tasks.succeed(tag, 0, Data::None),
+        }
+    }
+
+    fn finish_savings(&mut self, tasks: &mut Tasks, io: &mut Io<'_>) {
+        while let Some(is_saved) = self.savings.first().and_then(|(_, saving, _)| saving.poll()) {
+            match self.savings.remove(0) {
+                (tag, ..) if !is_saved => tasks.fail(tag, Status::INTERNAL_ERROR),
+                (tag, _, true) => self.start_steps(tasks, io, tag),
+                (tag, _, false) => tasks.succeed(tag, 0, Data::None),
+            }
         }
     }
 
@@ -102,6 +137,7 @@ impl Session {
             }
         }
         self.follow_reservations(tasks);
+        self.finish_savings(tasks, io);
         let was_heard = std::mem::take(&mut self.was_heard);
         if was_heard {
             self.controller.note_traffic();

@@ -153,7 +153,7 @@ impl Session {
         let (mut offset, length) = (step.offset, step.chunk());
         let (operation, buffer) = match step.action {
             Action::Flush => (Operation::Flush, None),
-            Action::Unmap => (Operation::Unmap { fua: self.controller.is_write_through() }, None),
+            Action::Unmap => (Operation::Unmap { fua: self.is_write_through() }, None),
             Action::Verify | Action::CopyRead { .. } => {
                 let Some(buffer) = io.buffer(offset, length as usize) else { return false };
                 if let Action::CopyRead { to, .. } = step.action

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use spillway_engine::{NODES_MAX, Table};
 use spillway_nvme::checksum::crc32c;
@@ -14,6 +14,7 @@ use super::controller::{Controller, Host, Kind};
 use super::health::Health;
 use crate::lock;
 use crate::reservation::Reservations;
+use crate::settings::Saver;
 
 struct Registry {
     controllers: BTreeMap<u16, Arc<Controller>>,
@@ -29,6 +30,8 @@ pub struct Subsystem {
     pub authority: Authority,
     pub health: Health,
     pub reservations: Arc<Reservations>,
+    /// Without one, a write cache that is turned off stays so only for that controller.
+    pub(crate) saver: OnceLock<Saver>,
     registry: Mutex<Registry>,
 }
 
@@ -44,6 +47,7 @@ impl Subsystem {
             authority: Authority::new(credentials),
             health: Health::new(),
             reservations,
+            saver: OnceLock::new(),
             registry: Mutex::new(Registry { controllers: BTreeMap::new(), hosts: HashMap::new(), last_id }),
         }
     }

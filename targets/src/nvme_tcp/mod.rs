@@ -14,6 +14,7 @@ use std::time::Instant;
 use crate::net::{Connection, Peer, Service};
 use crate::nvme::{Queue, Settings, Subsystem};
 use crate::reservation::Reservations;
+use crate::settings::Saver;
 
 /// One subsystem and its discovery service, on every listener that is given this.
 pub struct Target {
@@ -23,6 +24,10 @@ pub struct Target {
 impl Target {
     pub fn new(settings: Settings, reservations: Arc<Reservations>) -> Self {
         Self { subsystem: Arc::new(Subsystem::new(settings, reservations)) }
+    }
+
+    pub(crate) fn save_settings_with(&self, saver: Saver) {
+        self.subsystem.saver.get_or_init(|| saver);
     }
 }
 

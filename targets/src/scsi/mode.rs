@@ -1,20 +1,22 @@
 //! MODE SENSE and MODE SELECT (SPC-4, 7.5; SBC-3, 6.5).
 //!
-//! Three bits can be changed. All initiators of a LUN share them, and a reset or restart restores them.
+//! Three bits can be changed. All initiators of a LUN share them. WCE and SWP are always saved, since a host
+//! that has set them does not look again. A reset or restart clears D_SENSE, which cannot be saved.
 
 use std::mem::offset_of;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use spillway_engine::{Completion, Lun};
+use spillway_engine::{Completion, Lun, Operation};
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::block::sectors;
 use super::cdb::FLAGS_FIELD;
 use super::commands::{Call, require};
-use super::{Context, Failure, Plan, Procedure, Sense, Step};
+use super::{Context, Extent, Failure, Plan, Procedure, Sense, Step};
 use crate::reservation::FenceWatch;
+use crate::settings::Saving;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Modes {
@@ -34,6 +36,7 @@ const PAGE_CODES: [u8; 4] = [ERROR_RECOVERY, CACHING, CONTROL, INFORMATIONAL_EXC
 const ALL_PAGES: u8 = 0x3f;
 
 const WCE: u8 = 0x04;
+const PS: u8 = 0x80;
 const D_SENSE: u8 = 0x04;
 const SWP: u8 = 0x08;
 
@@ -122,7 +125,7 @@ fn block_descriptor(lun: &Lun, is_long: bool) -> Vec<u8> {
     }
 }
 
-fn pages(modes: Modes, cdb: &SenseCdb) -> Result<Vec<u8>, Sense> {
+fn pages(modes: Modes, can_save: bool, cdb: &SenseCdb) -> Result<Vec<u8>, Sense> {
     const ALL_SUBPAGES: u8 = 0xff;
     let wanted = cdb.control_and_page & ALL_PAGES;
     require(wanted == ALL_PAGES || PAGE_CODES.contains(&wanted), offset_of!(SenseCdb, control_and_page))?;
@@ -133,10 +136,12 @@ fn pages(modes: Modes, cdb: &SenseCdb) -> Result<Vec<u8>, Sense> {
             0 => modes.parameters(code),
             1 => changeable(code),
             2 => Modes::default().parameters(code),
+            _ if can_save => Modes { descriptor_sense: false, ..modes }.parameters(code),
             _ => None,
         };
         let parameters = parameters.ok_or(Sense::SAVING_NOT_SUPPORTED)?;
-        pages.extend([code, parameters.len() as u8].iter().chain(&parameters));
+        let savable = if can_save && matches!(code, CACHING | CONTROL) { PS } else { 0 };
+        pages.extend([code | savable, parameters.len() as u8].iter().chain(&parameters));
     }
     Ok(pages)
 }
@@ -146,7 +151,7 @@ pub(super) fn sense(call: &Call<'_>) -> Result<Plan, Failure> {
     const LLBAA: u8 = 0x10;
     const WP: u8 = 0x80;
     const DPOFUA: u8 = 0x10;
-    let pages = pages(call.modes, &call.cdb.view())?;
+    let pages = pages(call.modes, call.nexus.server.saver.get().is_some(), &call.cdb.view())?;
     let is_short = call.cdb.size() == 6;
     let is_long_lba = !is_short && call.cdb.flags() & (DBD | LLBAA) == LLBAA;
     let descriptor =
@@ -177,38 +182,68 @@ pub(super) fn sense(call: &Call<'_>) -> Result<Plan, Failure> {
 pub(super) fn select(call: &Call<'_>) -> Result<Plan, Failure> {
     const PF: u8 = 0x10;
     const SP: u8 = 0x01;
-    require(call.cdb.flags() & SP == 0, FLAGS_FIELD)?;
+    let saves = call.cdb.flags() & SP != 0;
+    require(!saves || call.nexus.server.saver.get().is_some(), FLAGS_FIELD)?;
     if call.cdb.length() == 0 {
         return Ok(Plan::good());
     }
     require(call.cdb.flags() & PF != 0, FLAGS_FIELD)?;
-    let select = Select { lun: call.lun.clone(), is_short: call.cdb.size() == 6, watch: None };
+    let select = Select { lun: call.lun.clone(), is_short: call.cdb.size() == 6, saves, change: None };
     Ok(Plan::run(select).taking(call.cdb.length()))
 }
 
 struct Select {
     lun: Arc<Lun>,
     is_short: bool,
-    /// Clear once the other nodes have the modes too.
-    watch: Option<FenceWatch>,
+    saves: bool,
+    change: Option<Change>,
+}
+
+struct Change {
+    /// Clear once the other nodes have the modes that are not saved.
+    watch: FenceWatch,
+    saving: Option<Saving>,
+    /// The host will send no flush, so what it has written so far needs one.
+    needs_flush: bool,
 }
 
 impl Procedure for Select {
-    fn resume(&mut self, context: Context<'_>, _: Option<Completion>) -> Result<Step, Failure> {
-        if self.watch.is_none() {
-            let modes = selected(context.nexus.modes(self.lun.key), &self.lun, self.is_short, context.data)?;
-            self.watch = Some(context.nexus.set_modes(self.lun.key, modes));
+    fn resume(&mut self, context: Context<'_>, flushed: Option<Completion>) -> Result<Step, Failure> {
+        let lun = self.lun.key;
+        if let Some(Completion { result, .. }) = flushed {
+            return result
+                .map(|_| Step::Finish(Vec::new()))
+                .map_err(|error| context.nexus.failure(lun, error));
         }
-        Ok(if self.watch.as_ref().is_some_and(FenceWatch::is_clear) {
-            Step::Finish(Vec::new())
-        } else {
-            Step::Wait
-        })
+        let change = match &self.change {
+            Some(change) => change,
+            None => {
+                let old = context.nexus.modes(lun);
+                let (modes, has_caching_page) = selected(old, &self.lun, self.is_short, context.data)?;
+                if self.saves && modes.descriptor_sense && !old.descriptor_sense {
+                    return Err(Sense::INVALID_FIELD_IN_PARAMETERS.into());
+                }
+                let (watch, saving) = context.nexus.set_modes(lun, modes, has_caching_page);
+                self.change.insert(Change {
+                    watch,
+                    saving,
+                    needs_flush: has_caching_page && modes.write_through,
+                })
+            }
+        };
+        match change.saving.as_ref().map_or(Some(true), Saving::poll).filter(|_| change.watch.is_clear()) {
+            None => Ok(Step::Wait),
+            Some(false) => Err(Failure::Busy),
+            Some(true) if change.needs_flush => {
+                Ok(Step::Submit(Extent::whole(lun).request(Operation::Flush, None)))
+            }
+            Some(true) => Ok(Step::Finish(Vec::new())),
+        }
     }
 }
 
-fn selected(mut modes: Modes, lun: &Lun, is_short: bool, data: &[u8]) -> Result<Modes, Sense> {
-    const PS: u8 = 0x80;
+/// With whether the caching page is among those sent.
+fn selected(mut modes: Modes, lun: &Lun, is_short: bool, data: &[u8]) -> Result<(Modes, bool), Sense> {
     const TRUNCATED: Sense = Sense::PARAMETER_LIST_LENGTH_ERROR;
     let split = if is_short {
         let (header, rest) = Header6::read_from_prefix(data).map_err(|_| TRUNCATED)?;
@@ -221,11 +256,13 @@ fn selected(mut modes: Modes, lun: &Lun, is_short: bool, data: &[u8]) -> Result<
     if !descriptor.is_empty() && !descriptor.ends_with(&lun.sector_bytes.to_be_bytes()) {
         return Err(Sense::INVALID_FIELD_IN_PARAMETERS);
     }
+    let mut has_caching_page = false;
     while !pages.is_empty() {
         let (&[code, length], rest) = pages.split_first_chunk().ok_or(TRUNCATED)?;
         let (parameters, rest) = rest.split_at_checked(length.into()).ok_or(TRUNCATED)?;
         modes.select(code & !PS, parameters)?;
+        has_caching_page |= code & !PS == CACHING;
         pages = rest;
     }
-    Ok(modes)
+    Ok((modes, has_caching_page))
 }

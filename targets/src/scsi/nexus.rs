@@ -5,7 +5,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use spillway_engine::{IoError, Lun, LunKey, Table};
+use spillway_engine::{HostSetting, IoError, Lun, LunKey, Table};
 use spillway_nvme::direct::Counts;
 
 use super::attention::{Attention, Attentions, LUNS_CHANGED};
@@ -17,10 +17,13 @@ use super::{Cdb, Failure, LunField, Plan, Sense, Server, Work, inquiry, paths, p
 use crate::net::Handle;
 use crate::placement::{self, Nodes};
 use crate::reservation::{self, Fence, FenceWatch, HostId, Mailbox, Member, Notice, Rights};
+use crate::settings::Saving;
 
 pub(super) struct Unit {
     pub lun: Arc<Lun>,
     pub modes: Modes,
+    /// What this initiator's own MODE SELECT is about to make them, which needs no unit attention.
+    selected: Option<Modes>,
     /// Kept once the initiator has read a location record.
     pub counts: Option<Counts>,
     optimized: Nodes,
@@ -111,14 +114,14 @@ impl Nexus {
         for lun in table.luns().iter().filter(is_visible) {
             let known = old.binary_search_by_key(&lun.id, |unit| unit.lun.id).ok().map(|index| &old[index]);
             let optimized = placement::optimized(table, lun.key);
+            let modes = self.current_modes(table, lun.key);
             let unit = match known.filter(|unit| unit.lun.key == lun.key) {
-                Some(unit) => unit.successor(lun, optimized),
+                Some(unit) => unit.successor(lun, modes, optimized),
                 None => {
                     self.have_luns_changed = true;
                     let mut attentions = Attentions::default();
                     attentions.raise(Attention::PowerOn);
-                    let modes = self.server.modes(lun.key);
-                    Unit { lun: lun.clone(), modes, counts: None, optimized, attentions }
+                    Unit { lun: lun.clone(), modes, selected: None, counts: None, optimized, attentions }
                 }
             };
             self.units.push(unit);
@@ -131,7 +134,7 @@ impl Nexus {
     fn handle_event(&mut self, event: Event) -> Option<Abort> {
         match event {
             Event::Modes(lun) => {
-                let modes = self.server.modes(lun);
+                let modes = self.current_modes(&self.table, lun);
                 let unit = self.unit_mut(lun)?;
                 unit.modes = modes;
                 unit.attentions.raise(Attention::ModesChanged);
@@ -164,7 +167,7 @@ impl Nexus {
 
     fn note_reset(&mut self, luns: &[LunKey], cause: Attention) {
         for unit in self.units.iter_mut().filter(|unit| luns.binary_search(&unit.lun.key).is_ok()) {
-            unit.modes = self.server.modes(unit.lun.key);
+            unit.modes.descriptor_sense = false;
             unit.attentions.raise(cause);
         }
     }
@@ -262,15 +265,47 @@ impl Nexus {
         self.unit(lun).map(|unit| unit.modes).unwrap_or_default()
     }
 
-    /// The connection is woken when the watch is clear, which is when every node has the modes.
-    pub(super) fn set_modes(&mut self, lun: LunKey, modes: Modes) -> FenceWatch {
-        let fence = Fence::new(self.mailbox.owner().clone());
-        let watch = fence.watch();
-        if let Some(unit) = self.unit_mut(lun).filter(|unit| unit.modes != modes) {
-            unit.modes = modes;
-            self.server.spread(&self.mailbox, &self.table, News::Modes(lun, modes), fence);
+    fn current_modes(&self, table: &Table, lun: LunKey) -> Modes {
+        let mut modes = self.server.modes(lun);
+        if let Some(saved) = table.saved_modes(lun) {
+            modes.write_through |= saved.is_write_through(&self.name);
+            modes.write_protect |= saved.write_protect;
         }
-        watch
+        modes
+    }
+
+    /// Starts to change the modes. The connection is woken when the watch is clear, which is when every node has
+    /// those that are not saved, and when the saving of the others has ended. `has_caching_page` if that was sent.
+    pub(super) fn set_modes(
+        &mut self,
+        lun: LunKey,
+        modes: Modes,
+        has_caching_page: bool,
+    ) -> (FenceWatch, Option<Saving>) {
+        let (old, waiter) = (self.modes(lun), self.mailbox.owner().clone());
+        let (mut unsaved, mut saving) = (modes, None);
+        if let Some(saver) = self.server.saver.get() {
+            let write_through = has_caching_page.then_some(modes.write_through);
+            let write_protect = (modes.write_protect != old.write_protect).then_some(modes.write_protect);
+            let before = self.table.saved_modes(lun).cloned().unwrap_or_default();
+            let mut after = before.clone();
+            if after.select(&self.name, write_through, write_protect).is_err() || after != before {
+                let setting =
+                    HostSetting::Scsi { lun, host: self.name.clone(), write_through, write_protect };
+                saving = Some(saver.save(setting, waiter.clone()));
+            }
+            unsaved = Modes { descriptor_sense: modes.descriptor_sense, ..Modes::default() };
+        }
+        let fence = Fence::new(waiter);
+        let watch = fence.watch();
+        if unsaved != self.server.modes(lun) {
+            self.server.spread(&self.mailbox, &self.table, News::Modes(lun, unsaved), fence);
+        }
+        let current = self.current_modes(&self.table, lun);
+        if let Some(unit) = self.unit_mut(lun) {
+            (unit.modes, unit.selected) = (current, (current != modes).then_some(modes));
+        }
+        (watch, saving)
     }
 
     /// How an engine error on `lun` is reported.
@@ -319,11 +354,12 @@ impl Drop for Nexus {
 }
 
 impl Unit {
-    fn successor(&self, lun: &Arc<Lun>, optimized: Nodes) -> Self {
+    fn successor(&self, lun: &Arc<Lun>, modes: Modes, optimized: Nodes) -> Self {
         let mut attentions = self.attentions;
         for (has_changed, attention) in [
             (lun.size_bytes != self.lun.size_bytes, Attention::CapacityChanged),
             (lun.read_only != self.lun.read_only, Attention::ModesChanged),
+            (modes != self.modes && Some(modes) != self.selected, Attention::ModesChanged),
             (optimized != self.optimized, Attention::AccessStateChanged),
             (lun.space_warnings > self.lun.space_warnings, Attention::SoftThresholdReached),
         ] {
@@ -331,7 +367,8 @@ impl Unit {
                 attentions.raise(attention);
             }
         }
-        Self { lun: lun.clone(), modes: self.modes, counts: self.counts, optimized, attentions }
+        let selected = self.selected.filter(|_| modes == self.modes);
+        Self { lun: lun.clone(), modes, selected, counts: self.counts, optimized, attentions }
     }
 
     #[inline]

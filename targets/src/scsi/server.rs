@@ -1,7 +1,7 @@
 //! What all SCSI sessions of a node share: mode parameters, and the way to reach each other.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use serde::{Deserialize, Serialize};
 use spillway_engine::{LunKey, Table};
@@ -10,12 +10,13 @@ use super::attention::Attention;
 use super::mode::Modes;
 use crate::fellowship::{self, Fellowship};
 use crate::reservation::{Fence, Mailbox, Reservations};
+use crate::settings::Saver;
 
 /// What one initiator does to all others.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum News {
     Modes(LunKey, Modes),
-    /// Aborts the tasks of these LUNs, which are in order. A reset also restores their modes and ends RESERVEs.
+    /// Aborts the tasks of these LUNs, which are in order. A reset also clears D_SENSE and ends RESERVEs.
     Abort {
         luns: Vec<LunKey>,
         reset: Option<Attention>,
@@ -45,12 +46,14 @@ pub struct Server {
     pub(super) name: String,
     pub(super) reservations: Arc<Reservations>,
     shared: Mutex<Shared>,
+    /// Without one, the modes that would be saved last as long as the server.
+    pub(crate) saver: OnceLock<Saver>,
 }
 
 impl Server {
     /// `name` is the target's iSCSI name.
     pub fn new(name: String, reservations: Arc<Reservations>) -> Arc<Self> {
-        Arc::new(Self { name, reservations, shared: Mutex::default() })
+        Arc::new(Self { name, reservations, shared: Mutex::default(), saver: OnceLock::new() })
     }
 
     fn lock(&self) -> MutexGuard<'_, Shared> {
@@ -65,6 +68,7 @@ impl Server {
         self.lock().nexuses.retain(|other| !Arc::ptr_eq(other, nexus));
     }
 
+    /// Those that are not saved.
     pub(super) fn modes(&self, lun: LunKey) -> Modes {
         self.lock().modes.get(&lun).map(|&(modes, _)| modes).unwrap_or_default()
     }
@@ -100,7 +104,10 @@ impl Server {
                 Event::Modes(lun)
             }
             News::Abort { luns, reset } => {
-                shared.modes.retain(|lun, _| reset.is_none() || luns.binary_search(lun).is_err());
+                let is_reset = |lun| reset.is_some() && luns.binary_search(lun).is_ok();
+                for (_, (modes, _)) in shared.modes.iter_mut().filter(|(lun, _)| is_reset(*lun)) {
+                    modes.descriptor_sense = false;
+                }
                 Event::Abort { luns: luns.into(), reset, fence }
             }
         };

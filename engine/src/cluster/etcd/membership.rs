@@ -8,34 +8,24 @@ use std::time::{Duration, Instant};
 use etcd_client::{
     Client, Compare, CompareOp, EventType, GetOptions, KeyValue, PutOptions, Txn, TxnOp, WatchOptions,
 };
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use spillway_config::Cluster;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
-use uuid::Uuid;
 
+use super::roll::{Roll, enrol};
 use super::{Connection, Etcd, PATIENCE};
 use crate::catalog::{Records, read_head};
 use crate::cluster::handshake::{Credentials, PROTOCOL_VERSION};
-use crate::cluster::secret::{Proof, Secret};
+
 use crate::cluster::{Applicant, Lease, Member, View};
 use crate::task::Alarm;
-use crate::{Error, NODES_MAX, NodeId, lock};
+use crate::{Error, NodeId, lock};
 
 const RENEWALS_PER_LEASE: u32 = 6;
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 /// etcd looks for leases that have ended twice a second.
 const EXPIRY_DELAY: Duration = Duration::from_secs(1);
-
-/// What is fixed about a cluster.
-#[derive(Serialize, Deserialize)]
-struct Roll {
-    cluster: Uuid,
-    /// Of the secret, over `cluster`.
-    proof: Proof,
-    /// In order of number.
-    nodes: Vec<String>,
-}
 
 pub struct Membership {
     pub credentials: Credentials,
@@ -48,6 +38,8 @@ pub struct Membership {
 struct Keeper {
     connection: Arc<Connection>,
     name: String,
+    /// As it was when the node joined.
+    roll: Roll,
     member: Member,
     lease: Arc<Lease>,
     /// etcd's number for the lease, while it is thought to last.
@@ -74,21 +66,39 @@ fn decode(pair: &KeyValue) -> (String, Member) {
     )
 }
 
+/// A member that is `unwanted`, and has stayed for a whole lease. One that has died, or that a restore of etcd
+/// has brought back, is gone by then.
+fn outlast(
+    etcd: &Etcd,
+    config: &Cluster,
+    unwanted: impl Fn(&Member) -> bool,
+) -> Result<Option<(String, Member)>, Error> {
+    let (members, deadline) =
+        (etcd.connection.member_key(""), Instant::now() + config.lease + 2 * EXPIRY_DELAY);
+    loop {
+        let list = async |mut client: Client| {
+            client.get(members.clone(), Some(GetOptions::new().with_prefix())).await
+        };
+        let found = etcd.insist(list)?.kvs().iter().map(decode).find(|(_, member)| unwanted(member));
+        if found.is_none() || Instant::now() >= deadline {
+            return Ok(found);
+        }
+        std::thread::sleep(RETRY_INTERVAL);
+    }
+}
+
+/// An error if any node of the cluster is running.
+pub fn require_stopped(config: &Cluster) -> Result<(), Error> {
+    outlast(&Etcd::new(config, None)?, config, |_| true)?.map_or(Ok(()), |(name, _)| {
+        Err(Error::Conflict(format!("node {name:?} is running; stop every node of the cluster first")))
+    })
+}
+
 /// Becomes a member, and stays one as far as etcd can be reached. `alarm` rings when the view changes.
 pub fn join(config: &Cluster, applicant: Applicant, alarm: Alarm) -> Result<Membership, Error> {
     let Applicant { name, address, seat, secret } = applicant;
     let etcd = Arc::new(Etcd::new(config, Some(&name))?);
-    let members = etcd.connection.member_key("");
-    let listed = etcd
-        .insist(async |mut client: Client| {
-            client.get(members.clone(), Some(GetOptions::new().with_prefix())).await
-        })
-        .map_err(|error| {
-            Error::Unavailable(format!("{error}; start it, or correct `cluster.etcd` and its login"))
-        })?;
-    if let Some((other, member)) =
-        listed.kvs().iter().map(decode).find(|(_, member)| member.protocol != PROTOCOL_VERSION)
-    {
+    if let Some((other, member)) = outlast(&etcd, config, |member| member.protocol != PROTOCOL_VERSION)? {
         return Err(Error::Conflict(format!(
             "node {other:?} speaks version {} of the cluster's protocol, and this node {PROTOCOL_VERSION}; \
              run releases that work together",
@@ -96,11 +106,13 @@ pub fn join(config: &Cluster, applicant: Applicant, alarm: Alarm) -> Result<Memb
         )));
     }
     read_head(&*etcd)?;
-    let (cluster, id) = enrol(&etcd, config, &name, &secret)?;
+    let (roll, id) = enrol(&etcd, config, &name, &secret)?;
+    let cluster = roll.cluster;
     let lease = Arc::new(Lease::new(config.lease, Instant::now()));
     let keeper = Arc::new(Keeper {
         connection: etcd.connection.clone(),
         name,
+        roll,
         member: Member { id, address, protocol: PROTOCOL_VERSION, seat, joined: 0 },
         lease: lease.clone(),
         lease_id: Mutex::new(None),
@@ -122,46 +134,6 @@ pub fn join(config: &Cluster, applicant: Applicant, alarm: Alarm) -> Result<Memb
         std::thread::sleep(Duration::from_millis(1));
     }
     Ok(Membership { credentials: Credentials { cluster, node: id, secret }, lease, etcd, keeper, task })
-}
-
-/// Finds the node's number, or gives it one. The first node founds the cluster.
-fn enrol(etcd: &Etcd, config: &Cluster, name: &str, secret: &Secret) -> Result<(Uuid, NodeId), Error> {
-    let key = format!("{}roll", etcd.connection.prefix);
-    loop {
-        let found = etcd.insist(async |mut client: Client| client.get(key.clone(), None).await)?;
-        let (mut roll, revision) = match found.kvs().first() {
-            Some(pair) => {
-                let damaged = |error| {
-                    Error::Catalog(format!("in etcd has a damaged record {key:?}: {error}; restore etcd"))
-                };
-                (serde_json::from_slice(pair.value()).map_err(damaged)?, pair.mod_revision())
-            }
-            None => {
-                let cluster = crate::aggregate::new_uuid(&mut crate::random()?);
-                (Roll { cluster, proof: secret.prove(&[b"roll", cluster.as_bytes()]), nodes: Vec::new() }, 0)
-            }
-        };
-        if !secret.verify(&[b"roll", roll.cluster.as_bytes()], &roll.proof) {
-            return Err(Error::Invalid(format!(
-                "the secret in {:?} is not that of cluster {:?}; copy the file from another node",
-                config.secret_file, config.name
-            )));
-        }
-        if let Some(place) = roll.nodes.iter().position(|known| known == name) {
-            return Ok((roll.cluster, NodeId(place as u16 + 1)));
-        }
-        if roll.nodes.len() >= usize::from(NODES_MAX) {
-            return Err(Error::Conflict(format!(
-                "cluster {:?} has had {NODES_MAX} nodes, which is the limit; take the name of one that is gone",
-                config.name
-            )));
-        }
-        roll.nodes.push(name.to_owned());
-        let transaction = Txn::new()
-            .when([Compare::mod_revision(key.clone(), CompareOp::Equal, revision)])
-            .and_then([TxnOp::put(key.clone(), encode(&roll), None)]);
-        etcd.insist(async |mut client: Client| client.txn(transaction.clone()).await)?;
-    }
 }
 
 impl Membership {
@@ -208,6 +180,7 @@ impl Keeper {
 
     /// Takes a lease, and puts the node's key under it.
     async fn register(&self) -> Result<(), Error> {
+        self.connection.confirm_roll(&self.roll, self.member.id).await?;
         let (key, seconds) =
             (self.connection.member_key(&self.name), self.lease.length.as_secs().cast_signed());
         let attempt = async |mut client: Client| {
@@ -264,6 +237,8 @@ impl Keeper {
         else {
             return self.forget_lease();
         };
+        lock(&self.view).connections += 1;
+        (self.alarm)();
         let mut members: BTreeMap<_, _> = listed.kvs().iter().map(decode).collect();
         loop {
             if members.get(&self.name).is_none_or(|own| own.seat != self.member.seat) {

@@ -3,12 +3,14 @@
 //! All of a cluster's keys lie under `/spillway/NAME/`: `catalog/` has the catalog's records, `members/`
 //! a key for each node that holds a lease, and `roll` every node's number.
 
+mod failure;
 mod membership;
 mod records;
+mod roll;
 
 use std::fs;
 use std::path::Path;
-use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -17,7 +19,8 @@ use spillway_config::Cluster;
 use tokio::runtime::{self, Runtime};
 use tokio::time::timeout;
 
-pub use self::membership::{Membership, join};
+use self::failure::Failure;
+pub use self::membership::{Membership, join, require_stopped};
 use crate::catalog::Records;
 use crate::{Error, lock};
 
@@ -28,6 +31,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 struct Connection {
     endpoints: Vec<String>,
     options: ConnectOptions,
+    has_login: bool,
     prefix: String,
     failures: AtomicUsize,
     client: Mutex<Option<Client>>,
@@ -59,6 +63,8 @@ impl Etcd {
             let password = read(file, "etcd_password_file")?;
             options =
                 options.with_user(user, String::from_utf8_lossy(&password).trim_end_matches(['\r', '\n']));
+            // A token ends after five idle minutes by default, and with each restart of etcd.
+            options = options.with_auto_token_refresh(true);
         }
         if let Some(file) = &config.etcd.ca_file {
             let mut tls =
@@ -76,6 +82,7 @@ impl Etcd {
         let connection = Connection {
             endpoints: config.etcd.endpoints.clone(),
             options,
+            has_login: config.etcd.login.is_some(),
             prefix: format!("/spillway/{}/", config.name),
             failures: AtomicUsize::new(0),
             client: Mutex::new(None),
@@ -91,7 +98,11 @@ impl Etcd {
     /// For a request that does no harm if it is made twice: tries each endpoint, and the first anew.
     fn insist<T>(&self, request: impl AsyncFn(Client) -> Result<T, etcd_client::Error>) -> Result<T, Error> {
         let attempt = || self.runtime.block_on(self.connection.request(PATIENCE, |client| request(client)));
-        self.connection.endpoints.iter().fold(attempt(), |result, _| result.or_else(|_| attempt()))
+        self.connection
+            .endpoints
+            .iter()
+            .fold(attempt(), |result, _| result.or_else(|_| attempt()))
+            .map_err(Error::from)
     }
 }
 
@@ -105,10 +116,11 @@ impl Connection {
         &self,
         patience: Duration,
         request: impl FnOnce(Client) -> F,
-    ) -> Result<T, Error> {
+    ) -> Result<T, Failure> {
         let failures = self.failures.load(Relaxed);
         let endpoint = &self.endpoints[failures % self.endpoints.len()];
         let known = lock(&self.client).clone();
+        let is_sent = AtomicBool::new(false);
         let attempt = async {
             let client = match known {
                 Some(client) => client,
@@ -117,26 +129,18 @@ impl Connection {
                     lock(&self.client).insert(client).clone()
                 }
             };
+            is_sent.store(true, Relaxed);
             request(client).await
         };
-        let cause = match timeout(patience, attempt).await {
+        let mut failure = match timeout(patience, attempt).await {
             Ok(Ok(value)) => return Ok(value),
-            Ok(Err(error)) => describe(&error),
-            Err(_) => format!("no answer within {patience:?}"),
+            Ok(Err(error)) => Failure::of(endpoint, &error, self.has_login),
+            Err(_) => Failure::silence(endpoint, patience),
         };
+        failure.may_have_arrived &= is_sent.load(Relaxed);
         if self.failures.compare_exchange(failures, failures + 1, Relaxed, Relaxed).is_ok() {
             *lock(&self.client) = None;
         }
-        Err(Error::Unavailable(format!("etcd at {endpoint} cannot be used: {cause}")))
+        Err(failure)
     }
-}
-
-/// The innermost cause, which is the one that says what is wrong.
-fn describe(error: &etcd_client::Error) -> String {
-    let (outer, said): (&dyn std::error::Error, _) = match error {
-        etcd_client::Error::GRpcStatus(status) => (status, status.message().to_owned()),
-        etcd_client::Error::TransportError(error) => (error, error.to_string()),
-        error => return error.to_string(),
-    };
-    std::iter::successors(outer.source(), |cause| cause.source()).last().map_or(said, ToString::to_string)
 }

@@ -33,6 +33,9 @@ fn lun(key: u64, size_bytes: u64, volume: u16) -> Layout {
         homes: vec![VolumeId(volume)],
         pinned: false,
         limits: Default::default(),
+        protection: None,
+        allowed_volumes: Vec::new(),
+        modes: Default::default(),
         moved: 0,
         epoch: 1,
     })

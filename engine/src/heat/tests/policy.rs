@@ -5,6 +5,7 @@ use std::time::Duration;
 use spillway_config::{GIB, MIB, Rebalance, TIB};
 
 use super::lun;
+use crate::Protection;
 use crate::heat::model::Standing;
 use crate::heat::ranges::Cell;
 use crate::heat::verdict::Refusal;
@@ -17,7 +18,7 @@ const HOT: VolumeId = VolumeId(0);
 #[expect(clippy::cast_sign_loss, reason = "counts are not negative")]
 fn model(levels_us: &[u64], counts: &[f64], size: u64) -> Model {
     let volume = |(index, &level): (usize, &u64)| {
-        let site = Site { device: (index, 0), reactor: 0, room_bytes: TIB };
+        let site = Site { device: (index, 0), reactor: 0, room_bytes: TIB, ..Site::default() };
         let (saturated, rate) = (index == 0, if index == 0 { 1000.0 } else { 0.0 });
         let level = Duration::from_micros(level);
         (VolumeId(index as u16), Standing { site, level, saturated, rate, ..Standing::default() })
@@ -51,6 +52,27 @@ fn changed(change: impl FnOnce(&mut Model)) -> Model {
     let mut model = model(&[8000, 0], &[1000.0], GIB);
     change(&mut model);
     model
+}
+
+#[test]
+fn no_heat_moves_data_to_where_it_survives_less_or_is_not_allowed() {
+    let levels =
+        [Protection::of_copies(2, true), Protection::of_copies(1, false), Protection::of_copies(2, false)];
+    for (from, to) in levels.into_iter().flat_map(|from| levels.map(|to| (from, to))) {
+        let model = changed(|model| {
+            (volume(model, 0).site.protection, volume(model, 1).site.protection_now) = (from, to);
+        });
+        let verdict = decide(&model, &Rebalance::default()).verdicts[&HOT];
+        assert_eq!(
+            (outcomes(&model).is_empty(), verdict == Verdict::OnlyLessProtected),
+            (to < from, to < from)
+        );
+    }
+    for excluded in [0, 1] {
+        let model = changed(|model| volume(model, excluded).site.is_excluded = true);
+        assert_eq!(decide(&model, &Rebalance::default()).verdicts[&HOT], Verdict::Excluded);
+    }
+    assert_eq!(outcomes(&changed(|model| model.spots[0].allowed = vec![HOT])), [Err(Refusal::NotAllowed)]);
 }
 
 #[test]

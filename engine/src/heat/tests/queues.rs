@@ -164,7 +164,7 @@ impl Node {
         let census = crate::heat::Census::take(&self.filters, luns.clone(), |_| true);
         let mut model = self.observer.swap(self.settings.window, Some(&census), luns);
         for (id, volume) in &mut model.volumes {
-            volume.site = Site { device: (id.0.into(), 0), reactor: 0, room_bytes: TIB };
+            volume.site = Site { device: (id.0.into(), 0), reactor: 0, room_bytes: TIB, ..Site::default() };
         }
         for spot in model.spots.iter_mut().chain(&mut model.strays) {
             spot.bytes = spot.range.end - spot.range.start;

@@ -183,7 +183,7 @@ pub fn unload(task: &mut Task, result: &Result<Answer, IoError>, mut bytes: &[u8
     });
     match (result, task.work, &mut task.data) {
         (Ok(Answer::Through(_)), Work::Host(Operation::Flush), _) => {}
-        (Ok(Answer::Through(end) | Answer::Extent { end, .. }), ..)
+        (Ok(Answer::Through(end) | Answer::Extent { end, .. } | Answer::Lost(end)), ..)
             if *end <= range.start || *end > range.end =>
         {
             return Err(Garbled::Meaning);

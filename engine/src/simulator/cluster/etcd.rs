@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::trap::Trap;
 use crate::catalog::{Change, Records};
 use crate::cluster::{Member, PROTOCOL_VERSION};
+use crate::simulator::records::{Contents, apply, select};
 use crate::{Error, NodeId, lock};
 
 pub const LEASE: Duration = Duration::from_secs(3);
@@ -20,7 +21,11 @@ pub struct CatalogTraffic {
 
 #[derive(Default)]
 pub struct Etcd {
-    records: BTreeMap<String, Vec<u8>>,
+    records: Contents,
+    /// What a backup could have taken since this was set, oldest first.
+    pub backups: Option<Vec<Contents>>,
+    /// Each breaks every node's connection.
+    pub restores: u64,
     /// By node: when it joined, and when its lease ends.
     members: BTreeMap<usize, (i64, Instant)>,
     joins: i64,
@@ -37,6 +42,16 @@ pub fn node_name(node: usize) -> String {
 impl Etcd {
     pub fn is_reachable(&self, node: usize) -> bool {
         !self.is_down && !self.cut_off.contains(&node)
+    }
+
+    /// An empty etcd has lost the leases too. A backup has them.
+    pub fn restore(&mut self, backup: Contents) {
+        self.members.retain(|_, _| !backup.is_empty());
+        (self.records, self.restores) = (backup, self.restores + 1);
+    }
+
+    pub fn backup(&self) -> Contents {
+        self.records.clone()
     }
 
     pub fn renew(&mut self, node: usize, now: Instant) {
@@ -69,6 +84,8 @@ impl Etcd {
 pub struct Client {
     pub etcd: Arc<Mutex<Etcd>>,
     pub node: usize,
+    /// It is a command for a stopped node, and needs no lease.
+    pub is_offline: bool,
     pub is_alive: Arc<AtomicBool>,
     pub trap: Trap,
 }
@@ -77,7 +94,7 @@ impl Client {
     fn check(&self, etcd: &Etcd) -> Result<(), Error> {
         let is_usable = self.is_alive.load(Relaxed)
             && etcd.is_reachable(self.node)
-            && etcd.members.contains_key(&self.node);
+            && (self.is_offline || etcd.members.contains_key(&self.node));
         if is_usable { Ok(()) } else { Err(Error::Unavailable("etcd cannot be used".into())) }
     }
 }
@@ -86,8 +103,7 @@ impl Records for Client {
     fn read(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, Error> {
         let mut etcd = lock(&self.etcd);
         self.check(&etcd)?;
-        let found = etcd.records.range(prefix.to_owned()..).take_while(|(key, _)| key.starts_with(prefix));
-        let found: Vec<_> = found.map(|(key, value)| (key.clone(), value.clone())).collect();
+        let found = select(&etcd.records, prefix);
         etcd.traffic.requests += 1;
         etcd.traffic.bytes += found.iter().map(|(key, value)| (key.len() + value.len()) as u64).sum::<u64>();
         Ok(found)
@@ -104,11 +120,10 @@ impl Records for Client {
         etcd.traffic.requests += 1;
         for (key, value) in changes {
             etcd.traffic.bytes += (key.len() + value.as_ref().map_or(0, Vec::len)) as u64;
-            match value {
-                Some(value) => etcd.records.insert(key.clone(), value.clone()),
-                None => etcd.records.remove(key),
-            };
         }
+        apply(&mut etcd.records, changes);
+        let Etcd { records, backups, .. } = &mut *etcd;
+        backups.iter_mut().for_each(|backups| backups.push(records.clone()));
         drop(etcd);
         self.trap.pass();
         self.check(&lock(&self.etcd)).map(|()| true)

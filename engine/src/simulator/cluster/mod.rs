@@ -4,6 +4,7 @@
 mod drives;
 mod etcd;
 mod failures;
+mod history;
 mod pipes;
 mod relocation;
 mod scale;
@@ -285,6 +286,7 @@ impl Cluster {
         let records = Arc::new(Client {
             etcd: world.etcd.clone(),
             node,
+            is_offline: false,
             is_alive: is_alive.clone(),
             trap: self.trap.clone(),
         });
@@ -497,7 +499,7 @@ impl Cluster {
             };
             let contents =
                 (0..bytes).step_by(TRANSFER_MAX_BYTES as usize).map(read).collect::<Vec<_>>().concat();
-            self.hosts().windows[index].model.check_restart(&contents, false, true);
+            self.hosts().windows[index].model.check_restart(&contents, false);
         }
     }
 }

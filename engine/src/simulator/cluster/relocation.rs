@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use spillway_nvme::device::FenceKind;
+use uuid::Uuid;
 
 use super::etcd::node_name;
 use super::{Cluster, Shape};
+use crate::catalog::Catalog;
 use crate::simulator::for_seeds;
 use crate::simulator::node::MIB;
 use crate::status::Relocation;
@@ -175,8 +177,9 @@ fn a_volume_that_two_leaders_reconcile_at_once_begins_once() {
         let cluster = Cluster::started(&Shape::three(FenceKind::Lock), 3 * MIB, seed);
         let (term, process) = (reopen(&cluster), cluster.processes.borrow()[&1].clone());
         let volumes: Vec<_> = process.steward.borrow().staff.volumes.keys().copied().collect();
+        let summary = Catalog::load(process.steward.borrow().records.clone(), Uuid::nil()).unwrap().summary();
         for &id in volumes.iter().chain(&volumes) {
-            let order = Order::Volume(id, Errand::Reconcile(Vec::new()));
+            let order = Order::Volume(id, Errand::Reconcile(summary.clone(), Vec::new()));
             process.steward.borrow_mut().obey(term, order, Box::new(|outcome| drop(outcome.unwrap())));
         }
         cluster.settle();

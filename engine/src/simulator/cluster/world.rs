@@ -146,7 +146,10 @@ impl World {
         }
         let members = etcd.members();
         for (&node, life) in self.lives.iter_mut().filter(|(_, life)| life.is_running()) {
-            if etcd.is_reachable(node) && life.view.members != members {
+            if etcd.is_reachable(node)
+                && (life.view.members != members || life.view.connections != etcd.restores)
+            {
+                life.view.connections = etcd.restores;
                 life.view.set_members(members.clone());
                 life.alarm.store(true, Relaxed);
             }
