@@ -135,7 +135,7 @@ pub struct CloneLun {
     /// The snapshot whose data the clone starts with
     #[arg(long, value_name = "NAME", value_parser = parse_name)]
     snapshot: String,
-    /// The iSCSI LUN and NVMe namespace ID [default: the lowest free one]
+    /// The iSCSI LUN and NVMe namespace ID [default: the lowest that no LUN has had]
     #[arg(long, value_name = "N", value_parser = parse_lun_id)]
     id: Option<u32>,
 }
