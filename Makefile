@@ -57,7 +57,7 @@ try-install: test-packages
 	SPILLWAY=$(INSTALLED)/bin/spillway cargo test $(EVERYTHING) --test process -- --include-ignored the_demo_prints without_root
 
 release-fixture: test-packages
-	SPILLWAY_STORE_RELEASE=1 cargo test $(EVERYTHING) --test process releases::this_build -- --include-ignored
+	SPILLWAY_STORE_RELEASE=1 cargo test $(EVERYTHING) --test process this_build_makes_a_fixture -- --include-ignored
 
 soak: program test-packages
 	SPILLWAY=$(abspath $(TARGET))/release/spillway SPILLWAY_SOAK=$(DURATION) \

@@ -100,9 +100,16 @@ pub struct Holding {
     /// reported them as made, so they can be freed with no [`Release`].
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub proposed: Vec<Claim>,
+    /// The `Filling` claims that have got all of their source's data. In any other, an absent block is not
+    /// known to be a hole. One stays listed until its source has given the range up.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub filled: Vec<Claim>,
     /// It is a copy of what the volume held under this key, made because the catalog disagreed with that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub set_aside_from: Option<LunKey>,
+    /// It was set aside because another LUN has that key, and so is still its own LUN's latest data.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_displaced: bool,
     /// For a striped LUN, the volumes that take its writes now. The first is their master.
     pub members: Vec<VolumeId>,
 }
@@ -159,12 +166,32 @@ impl Holding {
 
     /// The same inode, with no claim.
     pub fn emptied(&self) -> Self {
-        Self { claims: Vec::new(), proposed: Vec::new(), members: Vec::new(), ..self.clone() }
+        let (claims, proposed, filled, members) = Default::default();
+        Self { claims, proposed, filled, members, ..self.clone() }
+    }
+
+    /// Whether it is a copy of data that its LUN has left behind.
+    pub fn is_outdated(&self) -> bool {
+        self.set_aside_from.is_some() && !self.is_displaced
+    }
+
+    /// Whether one of its claims still needs blocks from a source.
+    pub fn is_unfilled(&self, claim: &Claim) -> bool {
+        matches!(claim.role, Role::Filling(_)) && !self.filled.contains(claim)
     }
 
     /// Whether its inode was made never to change, as a snapshot's is.
     pub fn is_frozen(&self) -> bool {
         self.description.snapshot.is_some() || self.set_aside_from.is_some()
+    }
+
+    /// What the sources of its filled claims may free.
+    pub fn releases(&self) -> impl Iterator<Item = Release> {
+        self.filled.iter().filter_map(|Claim { range, epoch, role }| {
+            let &Role::Filling(volume) = role else { return None };
+            let (uuid, lane) = (self.description.lun.uuid, Some(self.lane));
+            Some(Release { uuid, volume, lane, range: range.clone(), revision: epoch + 1 })
+        })
     }
 
     /// The pieces of `range` that are neither claimed nor proposed.
@@ -321,7 +348,9 @@ impl Layout {
             lane: parts[0].lane,
             claims: parts.iter().filter_map(claim).collect(),
             proposed: Vec::new(),
+            filled: Vec::new(),
             set_aside_from: None,
+            is_displaced: false,
             members: members.clone(),
         };
         self.parts

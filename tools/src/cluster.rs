@@ -3,13 +3,14 @@
 use clap::Subcommand;
 use spillway_config::parse_name;
 use spillway_engine::status::{Check, Relocation};
-use spillway_engine::{ImportOptions, RelocationSpec, Status};
+use spillway_engine::{ImportOptions, ImportReport, RelocationSpec, Status};
 use spillway_targets::api::Client;
 use spillway_targets::monitor::node_rows;
 use spillway_targets::node::StateLock;
 
 use crate::Outcome;
 use crate::locate::Location;
+use crate::offline::NO_RESERVATIONS;
 use crate::output::{Output, Reported, table};
 
 #[derive(Subcommand)]
@@ -62,25 +63,32 @@ impl ClusterCommand {
         let config = location.last_served()?;
         let _stopped = StateLock::existing(&config.state_dir)?;
         let Self::Import { force, accept_loss } = self;
-        output.print(&spillway_engine::import_with(&config, ImportOptions { force, accept_loss })?, |report| {
-let whose = if report.is_rebuilt { "a rebuilt" } else { "this node's" };
-let (aggregates, luns) = (report.aggregates.len(), report.luns.len());
-let mut lines = vec![format!(
-"cluster {} now has {whose} catalog: {aggregates} aggregates, {luns} LUNs and {} snapshots",
-report.cluster, report.snapshots
-)];
-lines.extend(report.warnings.iter().map(|warning| format!("warning: {warning}")));
-lines.push(match &report.problem {
-Some(problem) => problem.clone(),
-None if report.is_rebuilt => format!(
-"it has {}; do the same on each node with other aggregates, and then start them all",
-report.aggregates.join(", ")
-),
-None => "start this node first".into(),
-});
-lines.join("\n")
-})
+        output.print(
+            &spillway_engine::import_with(&config, ImportOptions { force, accept_loss })?,
+            describe_import,
+        )
     }
+}
+
+fn describe_import(report: &ImportReport) -> String {
+    let ImportReport { cluster, aggregates, snapshots, .. } = report;
+    let whose = if report.is_rebuilt { "a rebuilt" } else { "this node's" };
+    let mut lines = vec![format!(
+        "cluster {cluster} now has {whose} catalog: {} aggregates, {} LUNs and {snapshots} snapshots",
+        aggregates.len(),
+        report.luns.len()
+    )];
+    lines.extend(report.warnings.iter().map(|warning| format!("warning: {warning}")));
+    lines.extend(report.is_rebuilt.then(|| NO_RESERVATIONS.to_owned()));
+    lines.push(match &report.problem {
+        Some(problem) => problem.clone(),
+        None if report.is_rebuilt => format!(
+            "it has {}; do the same on each node with other aggregates, and then start them all",
+            aggregates.join(", ")
+        ),
+        None => "start this node first".into(),
+    });
+    lines.join("\n")
 }
 
 fn summary(Relocation { aggregate, from, to, pause_us, .. }: &Relocation) -> String {

@@ -161,10 +161,21 @@ impl Command {
                 lun,
                 hosts,
                 read_only,
-                pinned, allowed_volumes, reset_modes, limits: LimitOptions { max_iops, max_bandwidth },
+                pinned,
+                allowed_volumes,
+                reset_modes,
+                limits: LimitOptions { max_iops, max_bandwidth },
             }) => {
-                let update =
-                    LunUpdate { hosts, read_only, pinned, max_iops, max_bandwidth, size_bytes: None, allowed_volumes: allowed_volumes.map(|list| list.0), reset_modes: reset_modes.then_some(true) };
+                let update = LunUpdate {
+                    hosts,
+                    read_only,
+                    pinned,
+                    max_iops,
+                    max_bandwidth,
+                    size_bytes: None,
+                    allowed_volumes: allowed_volumes.map(|list| list.0),
+                    reset_modes: reset_modes.then_some(true),
+                };
                 output.print(&client.patch(&lun.path(), &update)?, describe)
             }
             Self::Move(moving) => moving.run(client, output),
@@ -177,18 +188,19 @@ impl Command {
                     all => format!(" and its {} snapshots", all.len()),
                 };
                 let hosts: Vec<String> = client.get(&format!("{}/hosts", lun.path()))?;
-let hosts = if hosts.is_empty() { String::new() } else { format!(", and these hosts are connected to it: {}", name_hosts(&hosts)) };
-Err(format!(
+                let hosts = mention(", and these hosts are connected to it", &hosts);
+                Err(format!(
                     "deleting LUN {name:?} destroys its {} of data{snapshots}{hosts}; add --yes to do it",
                     format_size(used_bytes)
                 )
                 .into())
             }
-            Self::Delete { lun, yes: true } => output
-                .print(&client.delete(&lun.path())?, |LunDeleted { deleted, hosts, .. }| match &hosts[..] {
-[] => format!("deleted LUN {deleted}"),
-hosts => format!("deleted LUN {deleted}; these hosts were connected to it, so remove its disk there: {}", name_hosts(hosts)),
-}),
+            Self::Delete { lun, yes: true } => {
+                output.print(&client.delete(&lun.path())?, |LunDeleted { deleted, hosts, .. }| {
+                    let hosts = mention("; remove its disk on these hosts, which were connected", hosts);
+                    format!("deleted LUN {deleted}{hosts}")
+                })
+            }
         }
     }
 }
@@ -298,4 +310,9 @@ fn describe(lun: &LunStatus) -> String {
         table(["OFFSET", "LENGTH", "VOLUME"], lun.parts.iter().map(part)),
         warnings(lun)
     )
+}
+
+/// Nothing if there is no host.
+fn mention(lead: &str, hosts: &[String]) -> String {
+    if hosts.is_empty() { String::new() } else { format!("{lead}: {}", name_hosts(hosts)) }
 }

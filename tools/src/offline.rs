@@ -10,6 +10,9 @@ use crate::output::{Output, Reported, table};
 
 const UNSOUND: &str = "the node is not sound; copy its devices and state folder before you change anything";
 
+pub const NO_RESERVATIONS: &str =
+    "a rebuilt catalog has no persistent reservations, so keep any host that they had fenced away";
+
 pub fn check(location: &Location, output: Output) -> Outcome {
     let config = location.last_served()?;
     let _stopped = StateLock::existing(&config.state_dir)?;
@@ -53,9 +56,10 @@ pub fn recover(location: &Location, output: Output) -> Outcome {
             (report.moves > 0).then(|| format!("moves that go on at the next start: {}", report.moves)),
         );
         lines.extend(report.warnings.iter().map(|warning| format!("warning: {warning}")));
-        lines.extend(
-            config.cluster.is_some().then(|| "next, run `spillway cluster import` on this node".into()),
-        );
+        lines.push(match config.cluster {
+            Some(_) => "next, run `spillway cluster import` on this node".into(),
+            None => NO_RESERVATIONS.into(),
+        });
         lines.join("\n")
     })
 }
@@ -63,9 +67,10 @@ pub fn recover(location: &Location, output: Output) -> Outcome {
 pub fn truncate_log(location: &Location, output: Output, volume: &str, yes: bool) -> Outcome {
     if !yes {
         return Err(format!(
-"truncating the log takes volume {volume:?} back by up to ten seconds: what hosts wrote since, flushed or \
-             not, then reads as it was before; add --yes to do it"
-).into());
+            "truncating the log takes volume {volume:?} back by up to ten seconds: what hosts wrote since, \
+             flushed or not, then reads as it was before; add --yes to do it"
+        )
+        .into());
     }
     let config = location.last_served()?;
     let _stopped = StateLock::existing(&config.state_dir)?;

@@ -42,7 +42,10 @@ impl Command {
             Self::Adopt { number, name, id } => {
                 let adopted = client.post(&format!("/v1/orphans/{number}/adopt"), &Adoption { name, id })?;
                 output.print(&adopted, |LunStatus { name, id, .. }| {
-                    format!("orphan {number} is now in the catalog, with LUN {name} of ID {id}; `spillway events` names any range that is lost")
+                    format!(
+                        "orphan {number} is now in the catalog, with LUN {name} of ID {id}; `spillway events` \
+                         names any range that is lost"
+                    )
                 })
             }
             Self::Delete { number, yes: false } => {

@@ -8,11 +8,14 @@ use spillway_nvme::device::OpenError;
 use uuid::Uuid;
 
 use super::drive::Contents;
-use super::label::Redundancy;
+use super::label::{LABEL_BYTES, Redundancy};
 use super::{Access, Aggregate, Drive, Label, SLAB_BYTES, new_uuid};
 use crate::Error;
 use crate::catalog::AggregateRecord;
 use crate::store::{self, Legs};
+
+const REPLACED: &str = "has been replaced, so its data is old; attach a device that was in use last, and \
+                        list it in the configuration";
 
 /// An aggregate's devices, or those that have replaced them.
 pub fn devices_in_use(
@@ -60,9 +63,7 @@ pub(super) fn refuse_old_devices(
     let members: Legs = labelled.clone().filter_map(leg).collect();
     let Some((drive, _)) = labelled.next().filter(|_| !known.devices.is_empty()) else { return Ok(()) };
     if members.is_empty() {
-        return Err(
-            drive.error("has been replaced, so its data is old; attach a device that was in use last")
-        );
+        return Err(drive.error(REPLACED));
     }
     let is_lacking = |id| known.stale.get(id).is_some_and(|&stale| members.without(stale).is_empty());
     known.volumes.iter().find(|(_, id)| is_lacking(id)).map_or(Ok(()), |(volume, _)| {
@@ -90,7 +91,7 @@ impl Aggregate {
     ) -> Result<Self, Error> {
         let mut places: Vec<Option<Drive>> = label.devices.iter().map(|_| None).collect();
         let (mut others, mut unwritten, mut cut) = (Vec::new(), false, Legs::default());
-        let needed = label.first_free_slab(0) * SLAB_BYTES;
+        let (needed, mut replaced) = (label.first_free_slab(0) * SLAB_BYTES, None);
         for (drive, contents) in drives.into_iter().zip(contents) {
             let absent = |cause: &str| Drive::absent(drive.name.clone(), cause.to_owned());
             match contents {
@@ -102,6 +103,7 @@ impl Aggregate {
                     let place =
                         label.devices.iter().position(|&member| member == device && own.uuid == label.uuid);
                     let Some(place) = place.filter(|&place| places[place].is_none()) else {
+                        replaced = Some(drive.error(REPLACED));
                         others.push(absent("is a copy, or has been replaced"));
                         continue;
                     };
@@ -112,6 +114,9 @@ impl Aggregate {
                     places[place] = Some(drive);
                 }
             }
+        }
+        if let Some(error) = replaced.filter(|_| places.iter().all(Option::is_none)) {
+            return Err(error);
         }
         unwritten |= others.iter().any(|drive| drive.absent.is_none());
         others.sort_by_key(|drive| drive.absent.is_some());
@@ -180,12 +185,19 @@ impl Aggregate {
         new: Option<Drive>,
         random: &mut fastrand::Rng,
     ) -> Result<(), Error> {
-        if let Some(new) = new {
-            self.drives[leg] = new;
-        }
+        let outgoing =
+            new.map(|new| (std::mem::replace(&mut self.drives[leg], new), self.label.devices[leg]));
         let size_bytes = self.label.first_free_slab(0) * SLAB_BYTES;
         self.drives[leg].extend_to(size_bytes)?;
-        self.renew_identity(leg, random)
+        self.renew_identity(leg, random)?;
+        // A label that does not list its own device tells, with no catalog, that this was replaced. The
+        // device may well be dead.
+        if let Some((drive, identity)) = outgoing
+            && let Some(blocks) = self.label.encode(identity)
+        {
+            _ = drive.write(&[0, LABEL_BYTES as u64], &blocks);
+        }
+        Ok(())
     }
 
     /// Precedes every rebuild, so that no earlier device of this leg can pass for the rebuilt one.

@@ -32,6 +32,22 @@ impl Aggregate {
         newest.map_or(0, |root| root.space.count())
     }
 
+    /// A volume of which every attached device is an old copy, by a record that may be old itself.
+    pub fn volume_behind(&self, former: &AggregateRecord) -> Option<&str> {
+        let is_behind = |volume: &&VolumeLabel| {
+            let least = former.generations.get(&volume.id).copied().unwrap_or(0);
+            let stale = former.stale.get(&volume.id).copied().unwrap_or_default();
+            // A leg gets a new identity before it is rebuilt.
+            let is_stale =
+                |leg| stale.contains(leg) && former.devices.get(leg) == self.label.devices.get(leg);
+            let roots = self.roots(volume);
+            !roots.is_empty()
+                && roots.iter().all(|(&leg, root)| root.generation.get() < least || is_stale(leg))
+        };
+        let mut volumes = self.label.volumes.iter().filter(|_| former.uuid == self.label.uuid);
+        volumes.find(is_behind).map(|volume| volume.name.as_str())
+    }
+
     /// Returns the name of a volume that has heard of a commit which the catalog lacks, if there is one.
     /// Otherwise refuses a volume that is older than `known` says, and counts such a leg of a mirror as cut.
     pub fn compare_roots(

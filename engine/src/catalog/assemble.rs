@@ -34,16 +34,11 @@ fn claims_at(holdings: &[(VolumeId, Holding)], lane: Lane, offset: u64) -> Vec<(
     at().filter(counts).collect()
 }
 
-/// `None` for a LUN that was deleted or never committed. `present` are the volumes that were searched, and
-/// lost ranges get the epoch `revision`.
-pub fn assemble(
-    holdings: &[(VolumeId, Holding)],
-    present: &BTreeSet<VolumeId>,
-    revision: u64,
-) -> Option<Assembled> {
+/// `None` for a LUN that was deleted or never committed. Lost ranges get the epoch `revision`.
+pub fn assemble(holdings: &[(VolumeId, Holding)], revision: u64) -> Option<Assembled> {
     let confirmed = holdings.iter().filter(|(_, holding)| !holding.claims.is_empty());
     let (holder, newest) = confirmed.max_by_key(|(_, holding)| holding.description.epoch)?;
-    let is_set_aside = newest.set_aside_from.is_some();
+
     let mut layout = Layout { description: newest.description.clone(), parts: Vec::new() };
     let (size, mut lost) = (covered_bytes(layout.lun().size_bytes), Vec::<Range<u64>>::new());
     for lane in (0..layout.lanes()).map(Lane) {
@@ -58,18 +53,21 @@ pub fn assemble(
             // a move away from it.
             let latest = claims.iter().max_by_key(|(_, claim)| (claim.epoch, !claim.role.is_backing()));
             let is_backed = |source| claims.iter().any(|&(other, _)| other == source);
+            let is_filled = |id| {
+                let mut own = holdings.iter().filter(|(own, holding)| (*own, holding.lane) == (id, lane));
+                own.any(|(_, holding)| {
+                    holding.claim_at(range.start).is_some_and(|claim| holding.filled.contains(claim))
+                })
+            };
             let (volume, epoch, source, is_whole) =
                 match latest.map(|&(id, claim)| (id, claim.epoch, claim.role)) {
                     Some((id, epoch, Role::Active)) => (id, epoch, None, true),
                     Some((id, epoch, Role::Filling(source))) if is_backed(source) => {
                         (id, epoch, Some(source), true)
                     }
-                    // A source gives its part up only once the move has ended.
-                    Some((id, epoch, Role::Filling(source))) => {
-                        (id, epoch, None, present.contains(&source) && !is_set_aside)
-                    }
+                    Some((id, epoch, Role::Filling(_))) => (id, epoch, None, is_filled(id)),
                     // Hosts may have written to the destination since, so this is the data of no moment.
-                    Some((id, _, Role::Backing(_))) => (id, revision, None, is_set_aside),
+                    Some((id, _, Role::Backing(_))) => (id, revision, None, newest.is_outdated()),
                     None => (*holder, revision, None, false),
                 };
             lost.extend((!is_whole).then(|| range.start..range.end.min(layout.lun().size_bytes)));

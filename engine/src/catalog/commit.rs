@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::history::end_of_timeline;
 use super::notes::notes_prefix;
 use super::{
-    AggregateRecord, Catalog, Change, FORMAT_VERSION, HEAD_KEY, Head, NodeRecord, Ownership, Stamp,
-    StripeSetRecord, aggregate, encode, read_one,
+    AggregateRecord, Catalog, Change, FORMAT_VERSION, HEAD_KEY, Head, NodeRecord, Ownership, StripeSetRecord,
+    aggregate, encode, read_one,
 };
 use crate::job::VolumeId;
 use crate::layout::{Layout, Release};
@@ -34,8 +34,7 @@ pub enum Edit {
     Suspend(String),
     /// Makes the revision higher than this one.
     SkipPast(u64),
-    /// Makes the commits up to a stamp part of a rebuilt catalog's history.
-    Inherit(Stamp),
+
     /// What the configuration file last said of a LUN.
     Configured(spillway_config::Lun),
     MoveCompleted,
@@ -109,7 +108,7 @@ impl Catalog {
                 releases.entry(*key).or_insert_with(|| self.releases_of(*key).to_vec()).extend(more.clone());
             }
             Edit::KeepReleases(key, kept) => drop(releases.insert(*key, kept.clone())),
-            Edit::Inherit(stamp) => changes.push(end_of_timeline(*stamp)),
+
             Edit::LastVolume(id) => head.last_volume = *id,
             Edit::LastId(id) => head.last_id = head.last_id.max(*id),
             Edit::WriteThroughHosts(hosts) => head.write_through_hosts = hosts.clone(),

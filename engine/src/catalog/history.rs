@@ -104,8 +104,16 @@ impl Head {
         Stamp { revision: self.revision, timeline: self.timeline }
     }
 
+    /// A rebuilt catalog takes the place of all that came before it, on whichever timeline.
+    pub(super) fn is_rebuilt_since(&self, stamp: Stamp) -> bool {
+        stamp.revision < self.rebuilt
+    }
+
     /// Whether the catalog with this head includes the commit that `stamp` names.
     pub fn knows(&self, records: &dyn Records, stamp: Stamp) -> Result<bool, Error> {
+        if self.is_rebuilt_since(stamp) {
+            return Ok(true);
+        }
         let is_current = stamp.timeline == self.timeline;
         let last = if is_current { Some(self.revision) } else { last_revision(records, stamp.timeline)? };
         Ok(last.is_some_and(|last| stamp.revision <= last))

@@ -276,7 +276,8 @@ impl Catalog {
 
     /// Whether it includes the commit that `stamp` names.
     pub fn knows(&mut self, stamp: Stamp) -> Result<bool, Error> {
-        Ok(self.last_revision(stamp.timeline)?.is_some_and(|last| stamp.revision <= last))
+        Ok(self.head.is_rebuilt_since(stamp)
+            || self.last_revision(stamp.timeline)?.is_some_and(|last| stamp.revision <= last))
     }
 
     /// Of a timeline in its history.

@@ -24,8 +24,9 @@ impl<D: Driver> Control<D> {
     /// What the catalog says that a volume holds of a LUN, and may free.
     pub(super) fn assignment(&self, lun: LunKey, id: VolumeId) -> Assignment {
         let holdings = self.catalog.layout(lun).map(|layout| layout.holdings(id)).unwrap_or_default();
-        let releases = self.catalog.releases_of(lun).iter().filter(|release| release.volume == id);
-        Assignment { releases: releases.cloned().collect(), ..Assignment::new(lun, holdings) }
+        let (releases, others_releases) =
+            self.catalog.releases_of(lun).iter().cloned().partition(|release| release.volume == id);
+        Assignment { releases, others_releases, ..Assignment::new(lun, holdings) }
     }
 
     /// Tells those of `volumes` that are ready what the catalog says that they hold of these LUNs. The

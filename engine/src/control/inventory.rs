@@ -20,7 +20,7 @@ pub struct Difference {
     pub has_unknown_data: bool,
     /// Of that data, the ranges where the catalog puts something else.
     pub outdated: Vec<(Lane, Range<u64>)>,
-    /// Ranges that were still being filled from a volume that is gone.
+    /// Ranges whose move has ended in the catalog, and that the volume has not recorded as filled.
     pub unfilled: Vec<(Lane, Range<u64>)>,
 }
 
@@ -48,7 +48,7 @@ pub fn by_lun<'a>(
 }
 
 /// `held` are the volume's holdings of the LUN, `wanted` the catalog's, and `releases` those for this volume.
-pub fn compare(catalog: &Catalog, held: &[&Holding], wanted: &[Holding], releases: &[Release]) -> Difference {
+pub fn compare(held: &[&Holding], wanted: &[Holding], releases: &[Release]) -> Difference {
     let mut difference = Difference::default();
     for new in wanted {
         let old = held.iter().find(|old| old.lane == new.lane);
@@ -71,13 +71,17 @@ pub fn compare(catalog: &Catalog, held: &[&Holding], wanted: &[Holding], release
         let outdated = Vec::from_iter(in_the_way.map(|range| (old.lane, range)));
         difference.has_unknown_data |= !unknown.is_empty() || !outdated.is_empty();
         difference.outdated.extend(outdated);
-        if let Role::Filling(source) = claim.role
-            && (is_adopted || catalog.aggregate_of(source).is_none())
-        {
-            let ended = claims().filter(agrees).filter(|new| new.role != claim.role);
-            let ended = ended.filter_map(|new| overlap(&new.range, &claim.range));
-            difference.unfilled.extend(ended.map(|range| (old.lane, range)));
-        }
+    }
+    for (old, claim) in held.iter().flat_map(|old| old.all_claims().map(move |claim| (old, claim))) {
+        // A proposal that was never committed can lie where a later move has its range.
+        let has_ended = |new: &&Claim| match new.role {
+            Role::Filling(_) => new.role != claim.role && !old.proposed.contains(claim),
+            Role::Active | Role::Backing(_) => true,
+        };
+        let new = wanted.iter().filter(|new| new.lane == old.lane && old.is_unfilled(claim));
+        let ended = new.flat_map(|new| &new.claims).filter(has_ended);
+        let ended = ended.filter_map(|new| overlap(&new.range, &claim.range));
+        difference.unfilled.extend(ended.map(|range| (old.lane, range)));
     }
     difference
 }

@@ -99,7 +99,7 @@ impl<D: Driver> Control<D> {
         let mut all: BTreeMap<_, _> = self.orphan_descriptions().into_iter().map(status).collect();
         for (id, Orphan { holding, blocks }) in self.orphan_holdings() {
             all.entry(holding.share().lun).and_modify(|status| {
-                status.is_outdated_copy |= holding.set_aside_from.is_some();
+                status.is_outdated_copy |= holding.is_outdated();
                 status.used_bytes += blocks * BLOCK_BYTES;
                 status.volumes.push(self.crew.volume_name(id));
                 status.volumes.dedup();
@@ -162,12 +162,10 @@ impl<D: Driver> Control<D> {
     }
 
     fn assemble_orphan(&self, what: &Description) -> Result<Layout, Error> {
-        let all = self.catalog.aggregates.values().flat_map(|record| record.volumes.values().copied());
         let (holdings, revision) = (self.holdings_of_orphan(what.lun.key), self.catalog.next_revision());
-        let Assembled { layout, lost } =
-            assemble(&holdings, &all.collect(), revision).expect("an orphan has a claim");
+        let Assembled { layout, lost } = assemble(&holdings, revision).expect("an orphan has a claim");
         // The rest may be on a volume that is offline, and so may a later state of any part.
-        if holdings.iter().all(|(_, holding)| holding.set_aside_from.is_none()) {
+        if holdings.iter().all(|(_, holding)| !holding.is_outdated()) {
             let names = self.aggregate_names();
             let in_use = self.catalog.aggregates.iter().filter(|(name, _)| names.contains(*name));
             let volumes = in_use.flat_map(|(_, record)| record.volumes.values().copied());
@@ -198,7 +196,7 @@ impl<D: Driver> Control<D> {
         self.check_new_name(&name)
             .map_err(|error| error.with_remark("give the orphan one with --as NAME"))?;
         let is_itself = own.snapshot.take().is_none() && namesake.is_none() && {
-            self.holdings_of_orphan(own.lun.key).iter().all(|(_, holding)| holding.set_aside_from.is_none())
+            self.holdings_of_orphan(own.lun.key).iter().all(|(_, holding)| !holding.is_outdated())
         };
         let is_free = self.catalog.luns.values().all(|layout| layout.lun().id != own.lun.id);
         let wanted = adoption.id.or((is_itself && is_free).then_some(own.lun.id.0));

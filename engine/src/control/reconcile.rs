@@ -93,7 +93,7 @@ impl<D: Driver> Control<D> {
     }
 
     fn check_inventory(&mut self, id: VolumeId, inventory: &Inventory) -> Result<(), Error> {
-        // Format version 1 had no stamps. The one revision ahead is that of a move that had not been committed.
+        // Format version 1 had no stamps. A move that it had not committed is one revision ahead.
         let epoch = inventory.holdings.iter().map(|holding| holding.description.epoch).max().unwrap_or(0);
         if inventory.summary.is_none() && self.catalog.last_unstamped.is_some_and(|last| epoch > last + 1) {
             self.suspend_for(&self.crew.volume_name(id))?;
@@ -101,12 +101,7 @@ impl<D: Driver> Control<D> {
         }
         for (lun, held) in by_lun(&self.catalog, id, inventory) {
             let Assignment { holdings: wanted, releases, .. } = self.assignment(lun, id);
-            if is_old_copy(
-                &self.catalog,
-                inventory,
-                &wanted,
-                &compare(&self.catalog, &held, &wanted, &releases),
-            ) {
+            if is_old_copy(&self.catalog, inventory, &wanted, &compare(&held, &wanted, &releases)) {
                 let what = &wanted[0].description;
                 let problem = format!(
                     "is older than the catalog, which puts data of {what} on it; {OLD_DEVICE_REMEDY}"
@@ -142,7 +137,7 @@ impl<D: Driver> Control<D> {
                 let is_moving = |layout: &&Layout| layout.parts.iter().any(|part| part.source.is_some());
                 let Some(old) = self.catalog.layout(lun).filter(is_moving) else { continue };
                 let (mut layout, volumes) = (self.revise(old), old.volumes());
-                let mut missing = compare(&self.catalog, &held, &old.holdings(id), &[]).missing;
+                let mut missing = compare(&held, &old.holdings(id), &[]).missing;
                 missing.retain(|(_, claim)| matches!(claim.role, Role::Filling(_)));
                 if missing.is_empty() {
                     continue;
@@ -162,12 +157,16 @@ impl<D: Driver> Control<D> {
         &mut self,
         id: VolumeId,
         inventory: &Inventory,
-        copies: &mut BTreeMap<LunKey, (LunKey, Uuid)>,
+        copies: &mut BTreeMap<(LunKey, Uuid), (LunKey, Uuid)>,
     ) -> Plan {
         let mut plan = Plan::default();
         for (lun, held) in by_lun(&self.catalog, id, inventory) {
             let mut assignment = self.assignment(lun, id);
-            let difference = compare(&self.catalog, &held, &assignment.holdings, &assignment.releases);
+            let mut difference = compare(&held, &assignment.holdings, &assignment.releases);
+            // In format version 1 only the catalog recorded that a part was filled.
+            if inventory.summary.is_none() && self.catalog.head.rebuilt == 0 {
+                difference.unfilled.clear();
+            }
             let Some(layout) = self.catalog.layout(lun) else {
                 match difference.has_unknown_data {
                     true => plan.orphans.extend(held.into_iter().cloned()),
@@ -181,11 +180,14 @@ impl<D: Driver> Control<D> {
                 let (volume, what, lost) =
                     (self.crew.volume_name(id), &layout.description, ranges::describe(&lost));
                 plan.losses.push(format!(
-"volume {volume:?} has lost data of {what} within {lost}; it reads as a medium error until it is written again"
-));
+                    "volume {volume:?} has lost data of {what} within {lost}; it reads as a medium error \
+                     until it is written again"
+                ));
             }
             let Difference { has_unknown_data, outdated, unfilled, .. } = difference;
             if has_unknown_data {
+                let own = held[0].description.lun.uuid;
+                let is_other_lun = own != layout.lun().uuid;
                 // An earlier try may have got that far.
                 let is_copy = |copy: &&Holding| {
                     copy.set_aside_from == Some(lun)
@@ -193,9 +195,9 @@ impl<D: Driver> Control<D> {
                 };
                 let earlier = inventory.holdings.iter().find(is_copy).map(|copy| &copy.description.lun);
                 let identity = earlier.map(|copy| (copy.key, copy.uuid)).unwrap_or_else(|| {
-                    *copies
-                        .entry(lun)
-                        .or_insert_with(|| (self.catalog.take_key(), new_uuid(&mut self.random)))
+                    *copies.entry((lun, own)).or_insert_with(|| {
+                        (self.catalog.take_key(), if is_other_lun { own } else { new_uuid(&mut self.random) })
+                    })
                 });
                 assignment.set_aside = Some(identity);
             }

@@ -81,11 +81,13 @@ impl fmt::Display for Verdict {
                 "no other volume can absorb load: each is busy, moving, full, failing or on the same device",
             ),
             Self::OnlyLessProtected => f.write_str(
-"each volume that could absorb load would lower the data's protection: it survives fewer failed \
-                 devices, or is in memory",
-),
-Self::Excluded => f.write_str("it, or each volume that could absorb load, is not in `rebalance.volumes`"),
-Self::Balanced { gain } => {
+                "each volume that could absorb load would lower the data's protection: it survives fewer \
+                 failed devices, or is in memory",
+            ),
+            Self::Excluded => {
+                f.write_str("it, or each volume that could absorb load, is not in `rebalance.volumes`")
+            }
+            Self::Balanced { gain } => {
                 write!(f, "evening out would take only {:.0}% of its load, under min_gain", gain * 100.0)
             }
             Self::NothingMovable => f.write_str("it is a bottleneck, but none of its hot ranges can move"),

@@ -13,8 +13,8 @@ use super::inspect;
 use super::rebuild::{Found, Survey};
 use crate::aggregate::{Aggregate, new_uuid};
 use crate::catalog::{
-    Catalog, Change, Edit, HEAD_KEY, Head, LocalRecords, MemoryRecords, Ownership, Records, decode, encode,
-    read_head,
+    AggregateRecord, Catalog, Change, Edit, HEAD_KEY, Head, LocalRecords, MemoryRecords, Ownership, Records,
+    decode, encode, read_head,
 };
 use crate::{Error, cluster};
 
@@ -120,6 +120,10 @@ pub fn import_devices(
         Some(head) if !options.force => check_replaceable(&*shared, &head, &survey)?,
         _ => {}
     }
+    let former = former_records(&*shared)?;
+    if !options.force && !options.accept_loss {
+        aggregates.iter().try_for_each(|aggregate| refuse_old_copy(aggregate, &former))?;
+    }
     let draft = Arc::new(MemoryRecords::default());
     let rebuilt = survey.rebuild(draft.clone(), |catalog, rebuilt| {
         catalog.head.is_importing = true;
@@ -132,9 +136,34 @@ pub fn import_devices(
     let holdings = survey.holdings.iter().map(|entry @ (id, holding)| {
         encode(format!("{FOUND}holding/{}/{}/{}", id.0, holding.share().lun.0, holding.lane.0), entry)
     });
-    draft.commit(&[], &Vec::from_iter(found.chain(holdings)))?;
+    let awaited = former.iter().filter(|(name, _)| !survey.aggregates.contains_key(*name));
+    let awaited = awaited.map(|(name, record)| encode(format!("{FOUND}former/{name}"), record));
+    draft.commit(&[], &Vec::from_iter(found.chain(holdings).chain(awaited)))?;
     replace(&*shared, stored, &*draft)?;
     Ok(ImportReport { warnings: rebuilt.report.warnings, ..report(config, draft)? })
+}
+
+/// What the catalog that is being replaced knew of the aggregates. An import keeps that for those to come.
+fn former_records(shared: &dyn Records) -> Result<BTreeMap<String, AggregateRecord>, Error> {
+    let mut former = BTreeMap::new();
+    for prefix in ["aggregate/".to_owned(), format!("{FOUND}former/")] {
+        let sound = |(key, bytes): (String, Vec<u8>)| {
+            Some((key[prefix.len()..].to_owned(), decode(&key, &bytes).ok()?))
+        };
+        former.extend(shared.read(&prefix)?.into_iter().filter_map(sound));
+    }
+    Ok(former)
+}
+
+fn refuse_old_copy(aggregate: &Aggregate, former: &BTreeMap<String, AggregateRecord>) -> Result<(), Error> {
+    let name = &aggregate.label.name;
+    former.get(name).and_then(|record| aggregate.volume_behind(record)).map_or(Ok(()), |volume| {
+        let problem = format!(
+            "has an older copy of volume {volume:?} than the last catalog knew; attach the device that was \
+             in use last, or give up what has changed since with `--accept-loss`"
+        );
+        Err(Error::Aggregate { aggregate: name.clone(), problem })
+    })
 }
 
 fn waits_for(incomplete: &[String]) -> Option<String> {
@@ -186,9 +215,8 @@ fn add_imported(shared: &dyn Records, survey: &mut Survey) -> Result<(), Error> 
         survey.holdings.extend(Some(decode(&key, &bytes)?).filter(|(id, _)| !own.contains(id)));
     }
     // An import that was cut short can have left holdings without their aggregate.
-    let is_found =
-        |id| survey.aggregates.values().any(|found| found.record.volumes.values().any(|&own| own == id));
-    survey.holdings.retain(|&(id, _)| is_found(id));
+    let holdings = std::mem::take(&mut survey.holdings);
+    survey.holdings = holdings.into_iter().filter(|&(id, _)| survey.has_volume(id)).collect();
     Ok(())
 }
 

@@ -16,7 +16,8 @@ use crate::catalog::{
 use crate::events::unix_time_ms;
 use crate::job::VolumeId;
 use crate::layout::{Holding, Layout, Role};
-use crate::{Error, LunKey, ranges};
+use crate::store::Legs;
+use crate::{Error, Lun, LunKey, ranges};
 
 /// What some aggregates hold.
 #[derive(Default)]
@@ -35,6 +36,8 @@ pub struct Found {
     pub reader: String,
     pub record: AggregateRecord,
     pub summaries: Vec<Summary>,
+    /// A warning, if a device that was not read may be newer than those that were.
+    pub doubt: Option<String>,
 }
 
 pub struct Rebuilt {
@@ -43,11 +46,20 @@ pub struct Rebuilt {
     pub incomplete: Vec<String>,
 }
 
+fn doubt_about(aggregate: &Aggregate, leg: usize) -> String {
+    let device = aggregate.drives.get(leg).map_or("", |drive| &drive.name);
+    format!(
+        "device {device:?} of aggregate {:?} was not read, and it cannot be told whether the others have \
+         missed writes that it has. If it was the last to work, attach it and rebuild the catalog again",
+        aggregate.label.name
+    )
+}
+
 impl Survey {
     pub fn of(config: &Config, aggregates: &[Aggregate]) -> Result<Self, Error> {
         let mut survey = Self::default();
         for aggregate in aggregates {
-            let mut summaries = Vec::new();
+            let (mut summaries, mut unseen) = (Vec::new(), Legs::default());
             for label in aggregate.label.volumes.iter().filter(|label| !label.blank) {
                 let read = with_volume(
                     config,
@@ -55,13 +67,14 @@ impl Survey {
                     label,
                     None,
                     |_| (),
-                    async |volume| (volume.summary(), volume.holdings()),
+                    async |volume| (volume.summary(), volume.holdings(), volume.store.disk().unseen_legs()),
                 );
-                let (summary, holdings) = read?.map_err(|error| Error::Volume {
+                let (summary, holdings, legs) = read?.map_err(|error| Error::Volume {
                     volume: label.name.clone(),
                     problem: format!("cannot be opened: {error}"),
                 })?;
                 summaries.extend(summary);
+                unseen = unseen.with(legs);
                 survey.holdings.extend(holdings.into_iter().map(|(_, holding)| (label.id, holding)));
             }
             let found = Found {
@@ -70,6 +83,7 @@ impl Survey {
                 reader: config.node.clone(),
                 record: aggregate.record(None, unix_time_ms()),
                 summaries,
+                doubt: unseen.iter().next().map(|leg| doubt_about(aggregate, leg)),
             };
             survey.aggregates.insert(aggregate.label.name.clone(), found);
         }
@@ -94,7 +108,11 @@ impl Survey {
         }
     }
 
-    fn volumes(&self) -> Result<BTreeSet<VolumeId>, Error> {
+    pub fn has_volume(&self, id: VolumeId) -> bool {
+        self.aggregates.values().any(|found| found.record.volumes.values().any(|&own| own == id))
+    }
+
+    fn check_numbers(&self) -> Result<(), Error> {
         let mut volumes = BTreeMap::new();
         for (name, &id) in self.aggregates.values().flat_map(|found| &found.record.volumes) {
             if let Some(other) = volumes.insert(id, name) {
@@ -102,7 +120,7 @@ impl Survey {
                 return Err(Error::Volume { volume: name.clone(), problem });
             }
         }
-        Ok(volumes.into_keys().collect())
+        Ok(())
     }
 
     /// A catalog with no LUN yet, which comes after every commit that the devices have heard of.
@@ -132,11 +150,10 @@ impl Survey {
             }
         }
         head.rebuilt = head.revision + 1;
-        // Of each timeline the last edit counts, and that is the latest stamp.
-        let history = summaries.into_iter().map(|summary| Edit::Inherit(summary.stamp));
+
         let aggregates =
             self.aggregates.iter().map(|(name, found)| Edit::Aggregate(name.clone(), found.record.clone()));
-        Ok((catalog, history.chain(aggregates).collect()))
+        Ok((catalog, aggregates.collect()))
     }
 
     /// Commits the catalog to `records`, which are empty, along with what `finish` adds.
@@ -145,14 +162,17 @@ impl Survey {
         records: Arc<dyn Records>,
         finish: impl FnOnce(&mut Catalog, &Rebuilt) -> Vec<Edit>,
     ) -> Result<Rebuilt, Error> {
-        let ((mut catalog, mut edits), present) = (self.begin_catalog(records)?, self.volumes()?);
-        let mut by_lun = BTreeMap::<LunKey, Vec<_>>::new();
+        self.check_numbers()?;
+        let (mut catalog, mut edits) = self.begin_catalog(records)?;
+        // A catalog that went back can have given one key to two LUNs.
+        let mut by_lun = BTreeMap::<(LunKey, Uuid), Vec<_>>::new();
         for found in self.holdings.iter().filter(|(_, holding)| holding.set_aside_from.is_none()) {
-            by_lun.entry(found.1.share().lun).or_default().push(found.clone());
+            let lun = &found.1.description.lun;
+            by_lun.entry((lun.key, lun.uuid)).or_default().push(found.clone());
         }
-        let assembled =
-            by_lun.values().filter_map(|holdings| assemble(holdings, &present, catalog.head.rebuilt));
-        let (layouts, rebuilt) = choose(assembled.collect());
+        let assembled = by_lun.values().filter_map(|holdings| assemble(holdings, catalog.head.rebuilt));
+        let (layouts, mut rebuilt) = choose(assembled.collect());
+        rebuilt.report.warnings.extend(self.aggregates.values().flat_map(|found| found.doubt.clone()));
         let mut sets = BTreeMap::<String, StripeSetRecord>::new();
         for layout in &layouts {
             if let Some(rules) = &layout.description.rules
@@ -162,14 +182,22 @@ impl Survey {
                 sets.insert(rules.set.clone(), StripeSetRecord { rules: rules.clone(), volumes });
             }
         }
+        for layout in &layouts {
+            let Lun { key, uuid, .. } = *layout.lun();
+            let releases = by_lun[&(key, uuid)].iter().flat_map(|(_, holding)| holding.releases());
+            edits.push(Edit::Release(
+                key,
+                releases.filter(|release| self.has_volume(release.volume)).collect(),
+            ));
+        }
         edits.extend(layouts.into_iter().map(Edit::Lun).chain(sets.into_values().map(Edit::StripeSet)));
         edits.extend(finish(&mut catalog, &rebuilt));
         catalog.commit(edits).map(|()| rebuilt)
     }
 }
 
-/// The LUNs and snapshots to serve. Of two with one name or ID the older was being deleted or replaced, and
-/// is left as an orphan.
+/// The LUNs and snapshots to serve. Of two with one name, ID or key, the older is left as an orphan. Usually it
+/// was being deleted or replaced.
 fn choose(mut all: Vec<Assembled>) -> (Vec<Layout>, Rebuilt) {
     all.sort_by_key(|Assembled { layout: Layout { description: what, .. }, .. }| {
         (what.snapshot.is_some(), std::cmp::Reverse((what.epoch, what.lun.key)))
@@ -180,14 +208,15 @@ fn choose(mut all: Vec<Assembled>) -> (Vec<Layout>, Rebuilt) {
         let (lun, what) = (layout.lun(), &layout.description);
         let identity = format!("uuid {}", lun.uuid);
         let has_no_lun = what.snapshot.is_some() && !taken.contains(&identity);
-        let keys = match &what.snapshot {
+        let mut keys = match &what.snapshot {
             Some(snapshot) => vec![format!("snapshot {} {}", lun.uuid, snapshot.name)],
             None => vec![format!("name {}", lun.name), format!("id {}", lun.id.0), identity],
         };
+        keys.push(format!("key {}", lun.key.0));
         if has_no_lun || keys.iter().any(|key| taken.contains(key)) {
             let cause =
                 if has_no_lun { "its LUN is not on these devices" } else { "a later one has its place" };
-            report.warnings.push(format!("a {what} is kept as orphan {}, since {cause}", lun.key.0));
+            report.warnings.push(format!("a {what} is kept as an orphan, since {cause}"));
             continue;
         }
         taken.extend(keys);

@@ -51,9 +51,12 @@ pub fn recover_from(
     };
     rebuilt.report.warnings.extend((!rebuilt.incomplete.is_empty()).then(|| advice.to_owned()));
     let is_absent = |lun: &&Lun| config.cluster.is_none() && !rebuilt.report.luns.contains(&lun.name);
-let absent = config.luns.iter().filter(is_absent).map(|Lun { name, .. }| {
-format!("LUN {name:?} of the configuration is on none of these devices; the next start creates a new, empty one")
-});
-rebuilt.report.warnings.extend(Vec::from_iter(absent));
-Ok(rebuilt.report)
+    let absent = config.luns.iter().filter(is_absent).map(|Lun { name, .. }| {
+        format!(
+            "LUN {name:?} of the configuration is on none of these devices; the next start creates a new, \
+             empty one"
+        )
+    });
+    rebuilt.report.warnings.extend(Vec::from_iter(absent));
+    Ok(rebuilt.report)
 }

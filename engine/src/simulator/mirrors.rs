@@ -8,7 +8,8 @@ use super::device::{Faults, SimulatedDevice};
 use super::for_seeds;
 use super::node::{Death, MIB, Node};
 use super::snapshots::Album;
-use crate::aggregate::Drive;
+use crate::aggregate::{Aggregate, Drive};
+use crate::catalog::AggregateRecord;
 use crate::status::{DeviceState, ScrubStatus, State};
 use crate::steward::order::Order;
 use crate::store::BLOCK;
@@ -156,6 +157,44 @@ fn a_device_that_comes_back_stale_is_rebuilt_and_never_served_alone() {
     assert_eq!(states(&mut node).0, State::Online);
     node.devices[1].medium().faults = DEAD;
     node.restart(Death::Kill);
+}
+
+#[test]
+fn a_rebuild_of_the_catalog_is_not_misled_by_a_stale_device_and_warns_of_an_absent_one() {
+    let mut node = Node::started(MIRRORED, 2 * MIB, 1);
+    node.devices[0].medium().faults = DEAD;
+    node.fill(0);
+    node.restart(Death::Kill);
+    node.control().create_snapshot("db", "s").unwrap();
+    node.crash(Death::Kill);
+    let record = AggregateRecord::load(&*node.records, "pair").unwrap().unwrap();
+    for dead in [0, 1] {
+        node.set_faults(Faults::default());
+        node.devices[dead].medium().faults = DEAD;
+        node.lose_catalog();
+        assert_eq!(node.recover().warnings.iter().any(|text| text.contains("cannot be told")), dead == 1);
+        assert_eq!(node.inspect()[0].volume_behind(&record).is_some(), dead == 1);
+    }
+    node.set_faults(Faults::default());
+    node.lose_catalog();
+    node.recover();
+    node.restart(Death::Kill);
+}
+
+#[test]
+fn devices_that_were_replaced_are_refused_without_the_catalog() {
+    let mut node = Node::started(MIRRORED, 2 * MIB, 1);
+    let old = node.devices.clone();
+    for leg in [0, 1] {
+        replace(&mut node, leg).unwrap();
+        finish_scrub(&mut node).unwrap();
+    }
+    node.crash(Death::Kill);
+    for devices in [&old[..], &old[..1], &old[1..]] {
+        let drives = devices.iter().map(|device| Drive::new("old".into(), Arc::new(device.clone())));
+        let error = Aggregate::inspect("pair", drives.collect()).err().unwrap().to_string();
+        assert!(error.contains("has been replaced"), "{error}");
+    }
 }
 
 #[test]

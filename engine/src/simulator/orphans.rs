@@ -229,3 +229,87 @@ fn a_crash_while_a_loss_is_being_marked_never_leaves_zeros() {
         }
     }
 }
+
+#[test]
+fn a_source_that_a_rebuild_did_not_find_is_not_taken_for_one_that_had_finished() {
+    for is_old_image in [false, true] {
+        let mut node =
+            Node::started(&PAIR.replace("luns: [{ name: db, size: 4MiB, volume: v0 }]", ""), MIB, 1);
+        node.crash(Death::Kill);
+        let image = node.images().remove(0);
+        node.config.luns = Node::started(PAIR, MIB, 1).config.luns.clone();
+        node.start().unwrap();
+        (0..4).for_each(|at| write(&mut node, 1, at, at as u8 + 1));
+        move_range(&mut node, 0..4);
+        node.crash(Death::Kill);
+        let (aggregate, device) = (node.config.aggregates.remove(0), node.devices.remove(0));
+        let put_back = |node: &mut Node| {
+            node.config.aggregates.insert(0, aggregate.clone());
+            node.devices.insert(0, device.clone());
+        };
+        if is_old_image {
+            device.medium().restore(&image);
+            put_back(&mut node);
+        }
+        node.lose_catalog();
+        assert!(node.recover().warnings[0].contains("is on none of these devices"));
+        if !is_old_image {
+            put_back(&mut node);
+        }
+        node.start().unwrap();
+        assert_eq!(values(&mut node, 1)[2..], [None, None]);
+    }
+}
+
+#[test]
+fn a_move_that_has_ended_needs_no_source_however_soon_the_crash_comes() {
+    for events in (0..).step_by(2) {
+        let mut node = Node::started(&PAIR.replace("copy_rate: 1MiB", "copy_rate: 1GiB"), MIB, 1);
+        write(&mut node, 1, 1, 2);
+        node.fuse.set(events);
+        _ = node.control().move_lun("db", &MoveSpec { to: "v1".into(), ..MoveSpec::default() });
+        let has_ended = node.quiesce();
+        node.crash(Death::PowerLoss);
+        if events % 4 == 0 {
+            node.lose_catalog();
+            node.recover();
+        }
+        node.start().unwrap();
+        assert_eq!(values(&mut node, 1), [0, 2, 0, 0].map(Some), "after {events} events");
+        if has_ended {
+            break;
+        }
+    }
+}
+
+#[test]
+fn of_two_luns_with_one_key_each_stays_whole() {
+    let mut node = Node::started(&PAIR.replace("luns: [{ name: db, size: 4MiB, volume: v0 }]", ""), MIB, 1);
+    node.crash(Death::Kill);
+    let (catalog, blank) = (lock(&node.records.contents).clone(), node.images());
+    let mut images = Vec::new();
+    for (index, name) in ["first", "second"].into_iter().enumerate() {
+        *lock(&node.records.contents) = catalog.clone();
+        node.devices.iter().zip(&blank).for_each(|(device, image)| device.medium().restore(image));
+        let yaml = PAIR
+            .replace("name: db", &format!("name: {name}"))
+            .replace("volume: v0", &format!("volume: v{index}"));
+        node.config.luns = Node::started(&yaml, MIB, 1).config.luns.clone();
+        node.start().unwrap();
+        write(&mut node, 1, 0, index as u8 + 1);
+        node.crash(Death::Kill);
+        images.push(node.images().remove(index));
+    }
+    node.devices.iter().zip(images).for_each(|(device, image)| device.medium().restore(&image));
+    node.config.luns.clear();
+    node.lose_catalog();
+    assert!(node.recover().warnings[0].contains("is kept as an orphan"));
+    node.start().unwrap();
+    let [orphan] = &node.control().orphans()[..] else { panic!("{:?}", node.control().orphans()) };
+    let name = node.control().adopt_orphan(orphan.number, &Adoption::default()).unwrap();
+    assert!(!orphan.is_outdated_copy && node.control().catalog.lun(&name).unwrap().lun().uuid == orphan.uuid);
+    for (name, value) in [("first", 1), ("second", 2)] {
+        let id = node.control().catalog.lun(name).unwrap().lun().id.0;
+        assert_eq!(values(&mut node, id), [value, 0, 0, 0].map(Some));
+    }
+}

@@ -75,6 +75,8 @@ pub struct Mirror {
     pub written: Cell<Legs>,
     /// Of those being rebuilt, the ones that have everything now, and wait for [`Disk::admit_legs`].
     pub rebuilt: Cell<Legs>,
+    /// These were whole by the newest record that was found at the start, and were not read.
+    pub unseen: Cell<Legs>,
     /// The newest record that is on every whole leg.
     recorded: Cell<LegsRecord>,
     /// The legs that the catalog may take for whole.
@@ -87,11 +89,12 @@ pub struct Mirror {
 impl Mirror {
     /// No leg is used until [`Disk::find_whole_legs`].
     pub fn new(scheduler: &Rc<Scheduler>) -> Self {
-        let (whole, written, rebuilt) = Default::default();
+        let (whole, written, rebuilt, unseen) = Default::default();
         Self {
             whole,
             written,
             rebuilt,
+            unseen,
             recorded: Cell::new(LegsRecord::new([0; 16], 0, 0)),
             trusted: Cell::default(),
             registrar: OnceCell::new(),
@@ -168,6 +171,10 @@ impl Disk {
             .unwrap_or_default()
     }
 
+    pub fn unseen_legs(&self) -> Legs {
+        self.mirror().map(|mirror| mirror.unseen.get()).unwrap_or_default()
+    }
+
     pub fn rebuilt_legs(&self) -> Legs {
         self.mirror().map(|mirror| mirror.rebuilt.get()).unwrap_or_default()
     }
@@ -215,6 +222,7 @@ impl Disk {
             .collect();
         mirror.whole.set(whole);
         mirror.written.set(whole);
+        mirror.unseen.set(Legs(newest.whole.get()).without(found.iter().map(|&(leg, _)| leg).collect()));
         // The newest record may be in one leg's cache alone, so the first write stores it again.
         mirror.recorded.set(LegsRecord::new(volume, newest.generation.get(), 0));
         !whole.is_empty()

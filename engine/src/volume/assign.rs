@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::{Volume, blocks_of};
 use crate::catalog::Summary;
 use crate::job::{Reply, Share, Work};
-use crate::layout::{Claim, Holding, Release};
+use crate::layout::{Claim, Holding, Release, Role};
 use crate::store::{Fault, Fork, InodeId, Kind, Lineage};
 use crate::stripe::Lane;
 use crate::{LUN_MAX_BYTES, LunKey, Operation};
@@ -32,18 +32,20 @@ pub struct Assignment {
     /// Refuse unless this many blocks of user space are free.
     pub room_blocks: u64,
     pub releases: Vec<Release>,
+    /// Those of other volumes. Until a source has acted on its own, this one keeps the proof that it was filled.
+    pub others_releases: Vec<Release>,
     /// First keep a copy of all that the volume holds of the LUN, with this key and UUID.
     pub set_aside: Option<(LunKey, Uuid)>,
     /// Claimed ranges whose data is not the LUN's latest. They become lost, and need `set_aside`.
     pub outdated: Vec<(Lane, Range<u64>)>,
-    /// Claimed ranges that were being filled from a volume that is gone. Their absent blocks become lost.
+    /// Ranges whose move has ended before they were filled. Their absent blocks become lost.
     pub unfilled: Vec<(Lane, Range<u64>)>,
 }
 
 impl Assignment {
     /// Of what the catalog says.
     pub fn new(lun: LunKey, holdings: Vec<Holding>) -> Self {
-        let (releases, outdated, unfilled) = Default::default();
+        let (releases, others_releases, outdated, unfilled) = Default::default();
         Self {
             lun,
             holdings,
@@ -51,6 +53,7 @@ impl Assignment {
             is_blank: false,
             room_blocks: 0,
             releases,
+            others_releases,
             set_aside: None,
             outdated,
             unfilled,
@@ -60,6 +63,11 @@ impl Assignment {
     /// Of a change that makes new, blank ranges.
     pub fn proposal(lun: LunKey, holdings: Vec<Holding>) -> Self {
         Self { is_proposal: true, is_blank: true, ..Self::new(lun, holdings) }
+    }
+
+    fn awaits_source(&self, claim: &Claim) -> bool {
+        let mut releases = self.others_releases.iter();
+        releases.any(|release| claim.role == Role::Filling(release.volume) && claim.range == release.range)
     }
 
     fn holding(&self, lane: Lane) -> Option<&Holding> {
@@ -143,7 +151,10 @@ impl Volume {
     async fn set_aside(&self, lun: LunKey, (key, uuid): (LunKey, Uuid)) -> Result<(), Fault> {
         self.prepare_fork(lun).await?;
         for old in self.holdings_of(lun).into_iter().filter(|old| !old.claims.is_empty()) {
-            let mut copy = Holding { claims: old.claims.clone(), set_aside_from: Some(lun), ..old.emptied() };
+            let is_displaced = uuid == old.description.lun.uuid;
+            let (proposed, members) = Default::default();
+            let mut copy =
+                Holding { proposed, members, set_aside_from: Some(lun), is_displaced, ..old.clone() };
             (copy.description.lun.key, copy.description.lun.uuid) = (key, uuid);
             if let (Some(source), None) = (self.inode(old.share()), self.inode(copy.share())) {
                 let lineage = if old.is_frozen() { Lineage::Clone } else { Lineage::Snapshot };
@@ -216,8 +227,11 @@ impl Volume {
         }
         let held = self.holdings_of(assignment.lun);
         let dropped = held.iter().filter(|old| assignment.holding(old.lane).is_none()).map(Holding::emptied);
-        for new in assignment.holdings.iter().cloned().chain(dropped) {
+        for mut new in assignment.holdings.iter().cloned().chain(dropped) {
             let (share, old) = (new.share(), held.iter().find(|old| old.lane == new.lane));
+            let filled = old.iter().flat_map(|old| &old.filled);
+            let is_needed = |claim: &&Claim| new.claims.contains(claim) || assignment.awaits_source(claim);
+            new.filled = filled.filter(is_needed).cloned().collect();
             let is_gained =
                 |claim: &Claim| old.is_none_or(|old| !old.unclaimed(claim.range.clone()).is_empty());
             gained |= new.claims.iter().any(is_gained)

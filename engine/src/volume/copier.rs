@@ -105,6 +105,15 @@ impl Volume {
         copier.release_promise(u64::MAX);
     }
 
+    /// Adds the proof to the descriptor, if the claim is still the volume's.
+    fn note_filled(&self, order: &FillOrder) -> Result<(), Fault> {
+        let Some(mut holding) = self.holding(order.share) else { return Ok(()) };
+        let claim = holding.claim_at(order.range.start).filter(|claim| holding.is_unfilled(claim));
+        let claim = claim.filter(|claim| (&claim.range, claim.epoch) == (&order.range, order.epoch));
+        holding.filled.extend(claim.cloned());
+        self.set_holding(holding).map(drop)
+    }
+
     /// The claim is served by a route of its own epoch, and by no older one.
     fn filling(&self, &FillOrder { share, ref range, epoch }: &FillOrder) -> Option<Target> {
         let task = Task { work: Work::Host(Operation::Read), share, range: range.clone(), data: None };
@@ -129,6 +138,7 @@ impl Copier<'_> {
             progress.total_bytes = Some(blocks * BLOCK_BYTES);
         }
         if self.range.is_empty() {
+            self.volume.note_filled(&self.progress.borrow().order).map_err(failed)?;
             return store.checkpoint().await.map(|()| false).map_err(failed);
         }
         self.volume.scheduler.yield_turn().await;

@@ -19,6 +19,7 @@ mod openapi;
 mod rebalance;
 mod reference;
 mod releases;
+mod safety;
 mod serve;
 mod service;
 mod snapshots;

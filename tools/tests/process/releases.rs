@@ -1,11 +1,14 @@
 //! Holds this build to what releases have left in `tests/releases`: their devices, catalog, configuration
 //! and JSON. `make release-fixture` stores those of this one.
 
+mod cluster;
+
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
 use serde_json::{Value, json};
+use tempfile::TempDir;
 
 use crate::support::{Node, qemu_io, run, spillway, wait_until};
 
@@ -42,6 +45,57 @@ fn stored() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/releases")
 }
 
+/// The folders that have this file.
+fn releases(file: &str) -> Vec<PathBuf> {
+    let folders = fs::read_dir(stored()).unwrap().map(|entry| entry.unwrap().path());
+    let folders: Vec<_> = folders.filter(|folder| folder.join(file).exists()).collect();
+    assert!(!folders.is_empty());
+    folders
+}
+
+/// Where this build's fixture goes.
+fn destination(scratch: &TempDir, suffix: &str) -> PathBuf {
+    let keeps = env::var_os("SPILLWAY_STORE_RELEASE").is_some();
+    let version = run(spillway().arg("--version")).succeeds().replace("spillway", "");
+    if keeps { stored().join(version.trim().to_owned() + suffix) } else { scratch.path().to_owned() }
+}
+
+fn pack(archive: &Path, from: &Path, files: &[&str]) {
+    let mut tar = Command::new("tar");
+    tar.args(["--sparse", "--owner=0", "--group=0", "--numeric-owner", "-czf"]).arg(archive);
+    run(tar.args(files).current_dir(from)).succeeds();
+}
+
+fn unpack(archive: &Path, into: &Path) {
+    run(Command::new("tar").arg("-xzof").arg(archive).current_dir(into)).succeeds();
+}
+
+/// Makes the LUNs, and leaves a slow move under way. The caller writes the rest of `DATA` and then kills.
+fn prepare(node: &Node) {
+    node.run("rebalance pause").succeeds();
+    transfer(node, 1, "write", &DATA[0].1[..1]);
+    node.run("snapshot create plain first").succeeds();
+    node.run("lun clone plain clone --snapshot first --id 4").succeeds();
+    node.run("lun create private --id 5 --size 1GiB --hosts iqn.2026-12.com.example:a --read-only")
+        .succeeds();
+    transfer(node, 3, "write", DATA[2].1);
+    node.run("aggregate scrub b").succeeds();
+    node.run("lun move moving --to v2 --no-wait").succeeds();
+}
+
+/// Asserts that a node serves the LUNs that `lun list` once gave, with their data.
+fn assert_serves(node: &Node, luns: &Value) {
+    wait_until("the move ends", || node.json("status")["moves"]["active"] == json!([]));
+    let (old, new) = (luns.as_array().unwrap(), node.json("lun list"));
+    for (index, key) in (0..old.len()).flat_map(|index| SETTINGS.map(|key| (index, key))) {
+        assert_eq!(old[index][key], new[index][key], "{key}");
+    }
+    DATA.iter().for_each(|(lun, pieces)| transfer(node, *lun, "read", pieces));
+    transfer(node, 4, "read", &[DATA[0].1[0], "-P 0 1023G 4k"]);
+    transfer(node, 4, "write", &["-P 7 1M 4k"]);
+    assert_eq!(node.json("orphan list"), json!([]));
+}
+
 fn transfer(node: &Node, lun: u32, verb: &str, pieces: &[&str]) {
     let commands: Vec<_> = pieces.iter().map(|piece| format!("{verb} {piece}")).collect();
     qemu_io(&node.iscsi_url(lun), &commands.iter().map(String::as_str).collect::<Vec<_>>()).succeeds();
@@ -57,15 +111,7 @@ fn resolve(folder: &Path) -> Value {
 /// Stores a node that was killed in mid-move, with writes in its log.
 fn store(folder: &Path) {
     let mut node = Node::serving(&format!("{NODE}rebalance: {{ window: 100ms, copy_rate: 64KiB }}"));
-    node.run("rebalance pause").succeeds();
-    transfer(&node, 1, "write", &DATA[0].1[..1]);
-    node.run("snapshot create plain first").succeeds();
-    node.run("lun clone plain clone --snapshot first --id 4").succeeds();
-    node.run("lun create private --id 5 --size 1GiB --hosts iqn.2026-12.com.example:a --read-only")
-        .succeeds();
-    transfer(&node, 3, "write", DATA[2].1);
-    node.run("aggregate scrub b").succeeds();
-    node.run("lun move moving --to v2 --no-wait").succeeds();
+    prepare(&node);
     let mut answers: Value = COMMANDS.iter().map(|&command| (command, node.json(command))).collect();
     DATA[..2].iter().for_each(|(lun, pieces)| transfer(&node, *lun, "write", pieces));
     node.kill();
@@ -77,10 +123,7 @@ fn store(folder: &Path) {
     answers["config check"] = resolve(folder);
     let text = serde_json::to_string_pretty(&answers).unwrap().replace(node.path("").to_str().unwrap(), "/");
     fs::write(folder.join("answers.json"), text + "\n").unwrap();
-    let mut tar = Command::new("tar");
-    tar.args(["--sparse", "--owner=0", "--group=0", "--numeric-owner", "-czf"])
-        .arg(folder.join("node.tar.gz"));
-    run(tar.args(["a.img", "b.img", "c.img", "state/catalog.redb"]).current_dir(node.path(""))).succeeds();
+    pack(&folder.join("node.tar.gz"), &node.path(""), &["a.img", "b.img", "c.img", "state/catalog.redb"]);
 }
 
 /// Asserts that `new` has every field of `old`, with the same value if `exact` and else of the same type.
@@ -108,8 +151,7 @@ fn open(folder: &Path) {
 
     let mut node =
         Node::new(&format!("{}rebalance: {{ window: 100ms, copy_rate: 64KiB }}", text("node.yaml")));
-    run(Command::new("tar").arg("-xzof").arg(folder.join("node.tar.gz")).current_dir(node.path("")))
-        .succeeds();
+    unpack(&folder.join("node.tar.gz"), &node.path(""));
     assert_keeps(&answers["check"], &node.json("check"), true, "check");
     node.start();
     COMMANDS.iter().for_each(|command| assert_keeps(&answers[command], &node.json(command), false, command));
@@ -123,14 +165,7 @@ fn open(folder: &Path) {
             node.run("recover").succeeds();
         }
         node.start();
-        wait_until("the move ends", || node.json("status")["moves"]["active"] == json!([]));
-        let (old, new) = (answers["lun list"].as_array().unwrap(), node.json("lun list"));
-        for (index, key) in (0..old.len()).flat_map(|index| SETTINGS.map(|key| (index, key))) {
-            assert_eq!(old[index][key], new[index][key], "{key}");
-        }
-        DATA.iter().for_each(|(lun, pieces)| transfer(&node, *lun, "read", pieces));
-        transfer(&node, 4, "read", &[DATA[0].1[0], "-P 0 1023G 4k"]);
-        transfer(&node, 4, "write", &["-P 7 1M 4k"]);
+        assert_serves(&node, &answers["lun list"]);
         node.stop_and_check();
     }
 }
@@ -138,17 +173,15 @@ fn open(folder: &Path) {
 #[test]
 #[ignore = "needs qemu-io"]
 fn what_each_release_left_is_opened_and_read() {
-    let releases: Vec<_> = fs::read_dir(stored()).unwrap().map(|entry| entry.unwrap().path()).collect();
-    assert!(!releases.is_empty());
-    releases.iter().for_each(|folder| open(folder));
+    releases("node.tar.gz").iter().for_each(|folder| open(folder));
 }
 
 #[test]
 #[ignore = "needs qemu-io"]
 fn this_build_makes_a_fixture_that_it_opens() {
     let scratch = tempfile::tempdir().unwrap();
-    let keeps = env::var_os("SPILLWAY_STORE_RELEASE").is_some();
-    let folder = if keeps { stored().join(env!("CARGO_PKG_VERSION")) } else { scratch.path().to_owned() };
+    let folder = destination(&scratch, "");
+
     store(&folder);
     open(&folder);
 }

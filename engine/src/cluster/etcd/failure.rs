@@ -23,12 +23,14 @@ pub struct Failure {
     text: String,
     pub is_refusal: bool,
     pub may_have_arrived: bool,
+    /// etcd is full. It has finished with the request, and would refuse another.
+    pub is_full: bool,
 }
 
 impl Failure {
     pub fn silence(endpoint: &str, patience: Duration) -> Self {
         let text = format!("etcd at {endpoint} cannot be used: no answer within {patience:?}");
-        Self { text, is_refusal: false, may_have_arrived: true }
+        Self { text, is_refusal: false, may_have_arrived: true, is_full: false }
     }
 
     pub fn of(endpoint: &str, error: &etcd_client::Error, has_login: bool) -> Self {
@@ -47,6 +49,7 @@ impl Failure {
         Self {
             text: format!("etcd at {endpoint} cannot be used: {cause}{}", remedy.unwrap_or_default()),
             is_refusal: refusal.is_some(),
+            is_full: fits(&NO_SPACE),
             may_have_arrived: refusal.is_none() && kind != Some(io::ErrorKind::ConnectionRefused),
         }
     }

@@ -1,6 +1,7 @@
 //! Joining the cluster, keeping the lease, and following who else holds one.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -24,8 +25,9 @@ use crate::{Error, NodeId, lock};
 
 const RENEWALS_PER_LEASE: u32 = 6;
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
-/// etcd looks for leases that have ended twice a second.
-const EXPIRY_DELAY: Duration = Duration::from_secs(1);
+/// etcd rounds a lease's time down to seconds, and looks for those that have ended twice a second.
+const EXPIRY_DELAY: Duration = Duration::from_secs(3);
+const LEFT_MAX_SECONDS: i64 = 600;
 
 pub struct Membership {
     pub credentials: Credentials,
@@ -66,22 +68,32 @@ fn decode(pair: &KeyValue) -> (String, Member) {
     )
 }
 
-/// A member that is `unwanted`, and has stayed for a whole lease. One that has died, or that a restore of etcd
-/// has brought back, is gone by then.
-fn outlast(
-    etcd: &Etcd,
-    config: &Cluster,
-    unwanted: impl Fn(&Member) -> bool,
-) -> Result<Option<(String, Member)>, Error> {
-    let (members, deadline) =
-        (etcd.connection.member_key(""), Instant::now() + config.lease + 2 * EXPIRY_DELAY);
+/// A member that is `unwanted`, and has stayed for longer than its lease had left. One that has died, or that a
+/// restore of etcd has brought back, is gone by then.
+fn outlast(etcd: &Etcd, unwanted: impl Fn(&str, &Member) -> bool) -> Result<Option<(String, Member)>, Error> {
+    let (members, mut deadlines) = (etcd.connection.member_key(""), BTreeMap::new());
     loop {
         let list = async |mut client: Client| {
             client.get(members.clone(), Some(GetOptions::new().with_prefix())).await
         };
-        let found = etcd.insist(list)?.kvs().iter().map(decode).find(|(_, member)| unwanted(member));
-        if found.is_none() || Instant::now() >= deadline {
-            return Ok(found);
+        let listed = etcd.insist(list)?;
+        let mut found = listed.kvs().iter().map(|pair| (decode(pair), pair));
+        let Some((member, pair)) = found.find(|((name, member), _)| unwanted(name, member)) else {
+            return Ok(None);
+        };
+        // Each new leader of etcd extends every lease beyond its length.
+        let term = listed.header().map(|header| header.raft_term());
+        let deadline = match deadlines.entry((member.0.clone(), term)) {
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(place) => {
+                let ask = async |mut client: Client| client.lease_time_to_live(pair.lease(), None).await;
+                let left =
+                    Duration::from_secs(etcd.insist(ask)?.ttl().clamp(0, LEFT_MAX_SECONDS).cast_unsigned());
+                *place.insert(Instant::now() + left + EXPIRY_DELAY)
+            }
+        };
+        if Instant::now() >= deadline {
+            return Ok(Some(member));
         }
         std::thread::sleep(RETRY_INTERVAL);
     }
@@ -89,7 +101,7 @@ fn outlast(
 
 /// An error if any node of the cluster is running.
 pub fn require_stopped(config: &Cluster) -> Result<(), Error> {
-    outlast(&Etcd::new(config, None)?, config, |_| true)?.map_or(Ok(()), |(name, _)| {
+    outlast(&Etcd::new(config, None)?, |_, _| true)?.map_or(Ok(()), |(name, _)| {
         Err(Error::Conflict(format!("node {name:?} is running; stop every node of the cluster first")))
     })
 }
@@ -98,7 +110,7 @@ pub fn require_stopped(config: &Cluster) -> Result<(), Error> {
 pub fn join(config: &Cluster, applicant: Applicant, alarm: Alarm) -> Result<Membership, Error> {
     let Applicant { name, address, seat, secret } = applicant;
     let etcd = Arc::new(Etcd::new(config, Some(&name))?);
-    if let Some((other, member)) = outlast(&etcd, config, |member| member.protocol != PROTOCOL_VERSION)? {
+    if let Some((other, member)) = outlast(&etcd, |_, member| member.protocol != PROTOCOL_VERSION)? {
         return Err(Error::Conflict(format!(
             "node {other:?} speaks version {} of the cluster's protocol, and this node {PROTOCOL_VERSION}; \
              run releases that work together",
@@ -119,8 +131,9 @@ pub fn join(config: &Cluster, applicant: Applicant, alarm: Alarm) -> Result<Memb
         view: Mutex::default(),
         alarm,
     });
-    // The lease of a namesake that has died elsewhere runs out meanwhile.
-    let deadline = Instant::now() + config.lease + EXPIRY_DELAY;
+    // The lease of a namesake that has died runs out meanwhile. One that stays is refused below.
+    outlast(&etcd, |name, member| name == keeper.name && member.seat != keeper.member.seat)?;
+    let deadline = Instant::now() + EXPIRY_DELAY;
     while let Err(error) = etcd.runtime.block_on(keeper.register()) {
         if Instant::now() >= deadline {
             return Err(error);

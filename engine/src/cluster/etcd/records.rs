@@ -50,7 +50,7 @@ impl Etcd {
             (is_in_doubt, tries) = (is_in_doubt | failure.may_have_arrived, tries + 1);
             if is_in_doubt && is_made() {
                 return Ok(None);
-            } else if is_in_doubt && began.elapsed() >= SETTLE_MAX {
+            } else if is_in_doubt && (failure.is_full || began.elapsed() >= SETTLE_MAX) {
                 return Err(Error::from(failure).in_doubt());
             } else if is_in_doubt {
                 std::thread::sleep(SETTLE_PAUSE);

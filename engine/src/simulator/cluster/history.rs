@@ -244,3 +244,24 @@ fn a_rebuild_serves_nothing_until_every_part_is_imported_or_given_up() {
         (0..4).map(|stripe| cluster.submit((1, LunId(3)), Operation::Read, (stripe * MIB, 512), 0)());
     assert_eq!(stripes.filter(Result::is_err).count(), 1);
 }
+
+#[test]
+fn a_node_that_was_away_during_a_rebuild_brings_orphans_and_suspends_nothing() {
+    let cluster = Cluster::with_disks(false, 4);
+    cluster.killer(2)();
+    (0..2).for_each(|node| cluster.killer(node)());
+    cluster.run_for(2 * LEASE);
+    (0..2).for_each(|node| cluster.start(node));
+    cluster.run_for(2 * LEASE);
+    cluster.command(Command::CreateSnapshot { lun: "plain".into(), name: "s".into() }).unwrap();
+    cluster.run_for(Duration::from_secs(12));
+    cluster.kill_all();
+    cluster.restore(Contents::new());
+    (0..2).for_each(|node| {
+        drop(cluster.import(node, ImportOptions { force: false, accept_loss: true }).unwrap())
+    });
+    (0..3).for_each(|node| cluster.start(node));
+    cluster.run_for(2 * LEASE);
+    let status = cluster.settle();
+    assert!(status.catalog_problem.is_none() && !status.orphans.is_empty(), "{status:?}");
+}

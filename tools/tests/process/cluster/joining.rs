@@ -5,15 +5,6 @@ use std::process::Command;
 
 use crate::support::{Cluster, Node, ONE_LUN, qemu_io, run, wait_until};
 
-fn etcdctl(cluster: &Cluster) -> Command {
-    let mut command = Command::new("etcdctl");
-    command
-        .env("ETCDCTL_API", "3")
-        .args(["--endpoints", &cluster.etcd.url()])
-        .current_dir(cluster.shared(""));
-    command
-}
-
 #[test]
 #[ignore = "needs etcd, qemu-io and the cluster feature"]
 fn a_lone_node_is_imported_and_strangers_are_refused_by_name() {
@@ -56,7 +47,7 @@ fn a_lone_node_is_imported_and_strangers_are_refused_by_name() {
     refused(&|yaml| aggregates.clone() + &yaml, &["a.img", "from another cluster"]);
     stranger.run("check").succeeds();
     let newer = r#"{"id":9,"address":"","protocol":99,"seat":""}"#;
-    run(etcdctl(&cluster).args(["put", "/spillway/cluster/members/newer", newer])).succeeds();
+    run(cluster.etcdctl().args(["put", "/spillway/cluster/members/newer", newer])).succeeds();
     refused(&|yaml| yaml, &["\"newer\" speaks version 99"]);
 }
 
@@ -91,7 +82,7 @@ fn etcd_is_reached_over_tls_with_a_certificate_and_a_password() {
     cluster.etcd.start();
     for words in ["user add root:letmein", "role add root", "user grant-role root root", "auth enable"] {
         let tls = ["--cacert=ca.pem", "--cert=leaf.pem", "--key=leaf.key"];
-        run(etcdctl(&cluster).args(tls).args(words.split(' '))).succeeds();
+        run(cluster.etcdctl().args(tls).args(words.split(' '))).succeeds();
     }
     let configure = |cluster: &Cluster, authority: &str, password: &str| {
         fs::write(cluster.shared("password"), password).unwrap();

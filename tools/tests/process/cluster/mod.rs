@@ -1,5 +1,6 @@
 //! Clusters of real processes on a real etcd, under verifying load.
 
+mod etcd;
 mod failures;
 mod joining;
 mod paths;

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
@@ -30,7 +30,7 @@ const BRIDGE: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
 
 pub struct Etcd {
     pub address: SocketAddr,
-    /// More of its options. With a certificate among them it speaks TLS.
+    /// More of its options. With `--cert-file` among them it speaks TLS.
     pub options: Vec<String>,
     process: Option<Running>,
     folder: TempDir,
@@ -38,7 +38,8 @@ pub struct Etcd {
 
 impl Etcd {
     pub fn url(&self) -> String {
-        format!("{}://{}", if self.options.is_empty() { "http" } else { "https" }, self.address)
+        let has_tls = self.options.iter().any(|option| option.starts_with("--cert-file"));
+        format!("{}://{}", if has_tls { "https" } else { "http" }, self.address)
     }
 
     pub fn start(&mut self) {
@@ -61,6 +62,18 @@ impl Etcd {
 
     pub fn kill(&mut self) {
         self.process = None;
+    }
+
+    /// Starts it anew from a file of `etcdctl snapshot save`, or else empty.
+    pub fn replace(&mut self, backup: Option<&Path>) {
+        self.kill();
+        self.folder = TempDir::new().unwrap();
+        if let Some(backup) = backup {
+            let mut command = Command::new("etcdctl");
+            command.args(["snapshot", "restore"]).arg(backup);
+            run(command.arg("--data-dir").arg(self.folder.path().join("data"))).succeeds();
+        }
+        self.start();
     }
 }
 
@@ -154,6 +167,13 @@ impl Cluster {
         let yaml =
             yaml.replace("$CLUSTER", &section).replace("$SHARED", self.shared.path().to_str().unwrap());
         self.nodes[index].configure(&format!("node: {}\n{yaml}", NAMES[index]));
+    }
+
+    /// It runs in the shared folder.
+    pub fn etcdctl(&self) -> Command {
+        let mut command = Command::new("etcdctl");
+        command.args(["--endpoints", &self.etcd.url()]).current_dir(self.shared(""));
+        command
     }
 
     pub fn link_address(&self, index: usize) -> SocketAddr {
