@@ -9,6 +9,8 @@ use spillway_perf::{Load, Workload};
 use crate::support::{Guest, Node, ONE_LUN, in_private_network, qemu_io, run, verifying_load, wait_until};
 
 const CATALOG: &str = "state/catalog.redb";
+/// As `qemu-io` prints that sense code.
+const UNRECOVERED_READ_ERROR: &str = "(0x1100)";
 const FIRST: &str = "{ name: a, devices: [{ path: a.img, size: 256MiB }], volumes: [v0] }";
 const SECOND: &str = "{ name: b, devices: [{ path: b.img, size: 256MiB }], volumes: [v1] }";
 const MIRROR: &str = "{ name: m, layout: mirror, volumes: [safe], devices: [
@@ -78,12 +80,12 @@ fn a_lost_aggregate_is_a_medium_error_and_what_it_brings_back_is_kept() {
     node.configure(&aggregates(&[FIRST]));
     assert!(recover(&node)["warnings"].to_string().contains("medium error"));
     node.start();
-    qemu_io(&node.iscsi_url(1), &["read 4M 4k"]).fails_with(&["MEDIUM"]);
+    qemu_io(&node.iscsi_url(1), &["read 4M 4k"]).fails_with(&[UNRECOVERED_READ_ERROR]);
     let mending =
         ["write -P 3 4M 4k", "discard 5M 1M", "read -P 3 4M 4k", "read -P 0 5M 1M", "read -P 1 0 4M"];
     qemu_io(&node.iscsi_url(1), &mending).succeeds();
     node.crash_and_restart();
-    qemu_io(&node.iscsi_url(1), &["read 4100k 4k"]).fails_with(&["MEDIUM"]);
+    qemu_io(&node.iscsi_url(1), &["read 4100k 4k"]).fails_with(&[UNRECOVERED_READ_ERROR]);
     node.stop();
 
     node.configure(&aggregates(&[FIRST, SECOND]));
@@ -102,7 +104,8 @@ fn a_lost_aggregate_is_a_medium_error_and_what_it_brings_back_is_kept() {
     qemu_io(&node.iscsi_url(3), &["read -P 1 4M 4M"]).succeeds();
     qemu_io(&node.iscsi_url(1), &["read -P 3 4M 4k"]).succeeds();
     assert_eq!(node.json("orphan list"), json!([]));
-    node.stop_and_check();
+    node.stop();
+    node.run("check").fails_with(&["bytes 6291456 to 8388608 of LUN \"db\""]);
 }
 
 #[test]
@@ -114,8 +117,7 @@ fn placement_keeps_protection_and_a_move_that_lowers_it_says_so() {
     }
     node.run("lun set x --allowed-volumes safe,v1").succeeds();
     node.run("lun move x --to v0").fails_with(&["\"v0\"", "allowed"]);
-    let moved = node.run("lun move x --to v1");
-    assert!(moved.status.success() && moved.stderr.contains("survives"), "{}", moved.stderr);
+    assert!(node.run("lun move x --to v1").succeeds().contains("warning: the data of LUN \"x\""));
     node.stop();
     recover(&node);
     node.start();

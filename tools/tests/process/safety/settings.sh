@@ -10,13 +10,13 @@ bits_are() { sg_turs /dev/sda && [ "$((0x$(mode 8 2) >> 2 & 1)) $((0x$(mode 10 4
 all_stays() {
     says nvme get-feature /dev/nvme0 -f 6 -- "value: ?(0x)?0+$"
     eventually bits_are 0 1
-    refused "Write protected" sg_raw -s 512 -i /dev/zero /dev/sda 2a 0 0 0 0 0 0 0 1 0
+    refused "software write protected" sg_raw -s 512 -i /dev/zero /dev/sda 2a 0 0 0 0 0 0 0 1 0
 }
 
 eventually bits_are 1 0
 nvme set-feature /dev/nvme0 -f 6 -v 0
 sg_wr_mode --page=8 --contents=0,0,0 --mask=0,0,4 /dev/sda
-sg_wr_mode --page=0xa --contents=0,0,0,0,8 --mask=0,0,0,0,8 /dev/sda
+sg_wr_mode --page=0xa --contents=0,0,0,0,8 --mask=0,0,0,0,8,0 /dev/sda
 all_stays
 nvme reset /dev/nvme0
 sg_reset --device /dev/sda
