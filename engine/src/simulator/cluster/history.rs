@@ -43,6 +43,13 @@ impl Cluster {
         self.lead(|control| control.run(command).map(drop))
     }
 
+    /// A move or relocation to where the data is already counts as refused.
+    fn shift(&self, command: Command) -> Result<(), Error> {
+        let done = self.lead(|control| control.run(command))?;
+        let is_idle = done.get("moves").map_or(done["from"] == done["to"], |moves| moves[0].is_null());
+        if is_idle { Err(Error::Conflict("there is nothing to do".into())) } else { Ok(()) }
+    }
+
     fn work(&self) {
         self.hosts().habits.depth = 8;
         self.run_requests(30);
@@ -65,7 +72,7 @@ impl Cluster {
         match self.pick(5) {
             0..3 => {
                 let (to, offset) = (format!("{}{}", ["v", "w"][self.pick(2)], self.pick(3)), Some(start));
-                self.command(Command::MoveLun(lun, MoveSpec { to, offset, ..MoveSpec::default() }))
+                self.shift(Command::MoveLun(lun, MoveSpec { to, offset, ..MoveSpec::default() }))
             }
             3 => {
                 let name = format!("s{}", self.hosts().tick());
@@ -75,7 +82,7 @@ impl Cluster {
             }
             _ => {
                 let spec = RelocationSpec { to: node_name(self.pick(3)), ..RelocationSpec::default() };
-                self.command(Command::Relocate(format!("a{}", self.pick(3)), spec))
+                self.shift(Command::Relocate(format!("a{}", self.pick(3)), spec))
             }
         }
     }
