@@ -269,12 +269,18 @@ impl Layout {
 
     /// Extends the last part of each lane.
     pub fn grow(&mut self, size_bytes: u64) {
+        self.grow_by_rank(size_bytes, |_| ());
+    }
+
+    /// Extends each lane on the one of its volumes that ranks highest, and of equals on the last.
+    pub(crate) fn grow_by_rank<R: Ord>(&mut self, size_bytes: u64, rank: impl Fn(VolumeId) -> R) {
         let added = covered_bytes(self.lun().size_bytes)..covered_bytes(size_bytes);
         self.description.lun.size_bytes = size_bytes;
-        let last_parts = self.parts.iter().filter(|part| part.range.end == added.start && !added.is_empty());
+        let lanes = self.parts.chunk_by(|a, b| a.lane == b.lane);
+        let best = lanes.filter_map(|parts| parts.iter().max_by_key(|part| rank(part.volume)));
         let epoch = self.description.epoch;
         let new: Vec<Part> =
-            last_parts.map(|last| Part { range: added.clone(), epoch, source: None, ..*last }).collect();
+            best.map(|best| Part { range: added.clone(), epoch, source: None, ..*best }).collect();
         self.parts.extend(new);
         self.normalise();
     }

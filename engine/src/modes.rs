@@ -86,4 +86,6 @@ pub enum HostSetting {
     Scsi { lun: LunKey, host: String, write_through: Option<bool>, write_protect: Option<bool> },
     /// NVMe has one write cache for all of a host's namespaces.
     Nvme { host: String, write_through: bool },
+    /// An operator forgets what all NVMe hosts have set.
+    ResetNvme,
 }

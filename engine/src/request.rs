@@ -79,7 +79,7 @@ pub enum IoError {
     #[error("the volume is out of space")]
     NoSpace,
     /// `offset` is in the LUN.
-    #[error("the data at byte {offset} does not match its checksum")]
+    #[error("the data at byte {offset} is lost, or does not match its checksum")]
     Corrupt { offset: u64 },
     #[error("the device failed")]
     Device,

@@ -27,6 +27,12 @@ pub enum NodeCommand {
         #[arg(value_parser = parse_name)]
         name: String,
     },
+    /// Forget which NVMe hosts have turned the write cache off, on all nodes
+    ResetWriteCaches {
+        /// Confirm that those hosts get a write cache at their next reconnection, without being told
+        #[arg(long, short)]
+        yes: bool,
+    },
 }
 
 #[derive(Subcommand)]
@@ -45,6 +51,7 @@ pub enum ClusterCommand {
 impl NodeCommand {
     pub fn run(self, client: &Client, output: Output) -> Outcome {
         let (path, end) = match self {
+            Self::ResetWriteCaches { yes } => return reset_write_caches(client, output, yes),
             Self::Drain { name } => {
                 (format!("{name}/drain"), format!("node {name} owns nothing, and can be stopped"))
             }
@@ -56,6 +63,16 @@ impl NodeCommand {
             done.iter().map(summary).chain([end]).collect::<Vec<_>>().join("\n")
         })
     }
+}
+
+fn reset_write_caches(client: &Client, output: Output, yes: bool) -> Outcome {
+    if !yes {
+        let risk = "a host that has turned the write cache off may send no flushes, and is not told of this";
+        return Err(format!("{risk}; add --yes to do it, and turn it off again on those hosts").into());
+    }
+    output.print(&client.post("/v1/write-caches/reset", &())?, |(): &()| {
+        "forgot what NVMe hosts had set".into()
+    })
 }
 
 impl ClusterCommand {

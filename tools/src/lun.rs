@@ -15,6 +15,9 @@ use crate::moving::Move;
 use crate::output::{Output, table};
 use crate::snapshot::CloneLun;
 
+const STILL_CONFIGURED: &str =
+    "\ntake it out of the configuration file, or the next start or reload creates it anew";
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Create a thin LUN
@@ -154,7 +157,7 @@ impl Command {
             Self::Resize { lun, size } => {
                 let update = LunUpdate { size_bytes: Some(size), ..LunUpdate::default() };
                 output.print(&client.patch(&lun.path(), &update)?, |lun: &LunStatus| {
-                    format!("LUN {} now has {}", lun.name, format_size(lun.size_bytes))
+                    format!("LUN {} now has {}{}", lun.name, format_size(lun.size_bytes), warnings(lun))
                 })
             }
             Self::Set(Set {
@@ -195,12 +198,16 @@ impl Command {
                 )
                 .into())
             }
-            Self::Delete { lun, yes: true } => {
-                output.print(&client.delete(&lun.path())?, |LunDeleted { deleted, hosts, .. }| {
+            Self::Delete { lun, yes: true } => output.print(
+                &client.delete(&lun.path())?,
+                |LunDeleted { deleted, hosts, is_configured, .. }| {
                     let hosts = mention("; remove its disk on these hosts, which were connected", hosts);
-                    format!("deleted LUN {deleted}{hosts}")
-                })
-            }
+                    format!(
+                        "deleted LUN {deleted}{hosts}{}",
+                        if *is_configured { STILL_CONFIGURED } else { "" }
+                    )
+                },
+            ),
         }
     }
 }
@@ -267,7 +274,7 @@ pub fn lun_table(luns: &[LunStatus]) -> String {
 }
 
 /// Each on a new line.
-fn warnings(lun: &LunStatus) -> String {
+pub fn warnings(lun: &LunStatus) -> String {
     lun.warnings.iter().map(|warning| format!("\nwarning: {warning}")).collect()
 }
 

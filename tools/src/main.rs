@@ -84,7 +84,7 @@ enum Command {
     /// Scrub aggregates, replace the devices of mirrors, and hand aggregates to other nodes
     #[command(subcommand)]
     Aggregate(aggregate::Command),
-    /// Empty a node of a cluster for an upgrade, and bring it back
+    /// Empty a node of a cluster for an upgrade and bring it back, or reset what hosts have set
     #[command(subcommand)]
     Node(cluster::NodeCommand),
     /// Make a cluster of a node that has run on its own, or rebuild a cluster's catalog

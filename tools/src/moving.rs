@@ -43,6 +43,7 @@ pub struct Move {
 impl Move {
     pub fn run(self, client: &Client, output: Output) -> Outcome {
         let Self { lun, to, from, offset, length, no_wait } = self;
+        let accepts = from.as_ref() == Some(&to);
         let begun: MovesBegun = client
             .post(&format!("{}/move", lun.path()), &MoveSpec { to: to.clone(), from, offset, length })?;
         if let Some(warning) = begun.warning.as_ref().filter(|_| !output.json) {
@@ -54,6 +55,9 @@ impl Move {
             client.get::<LunStatus>(&lun.path())?;
         }
         output.print(&begun, |begun| match (begun.moves.is_empty(), no_wait) {
+            (true, _) if accepts => {
+                format!("nothing to move; what LUN {} has on {to} is there on purpose", lun.name)
+            }
             (true, _) => {
                 format!("nothing to move: that data of LUN {} is not on another volume than {to}", lun.name)
             }

@@ -10,6 +10,7 @@ use spillway_targets::api::Client;
 use spillway_targets::api::messages::{Deleted, NewClone, NewSnapshot, Restore, SnapshotTaken};
 
 use crate::Outcome;
+use crate::lun::warnings;
 use crate::output::{Output, table};
 
 #[derive(Subcommand)]
@@ -89,7 +90,7 @@ impl Command {
             Self::Restore { snapshot, yes: true, force } => {
                 let restored = client.post(&format!("{}/restore", snapshot.path()), &Restore { force })?;
                 output.print(&restored, |lun: &LunStatus| {
-                    format!("restored LUN {} to snapshot {}", lun.name, snapshot.name)
+                    format!("restored LUN {} to snapshot {}{}", lun.name, snapshot.name, warnings(lun))
                 })
             }
             Self::Delete { snapshot, yes: false } => {
@@ -146,8 +147,12 @@ impl CloneLun {
         let request = NewClone { name: new, snapshot, id };
         output.print(&client.post(&format!("/v1/luns/{lun}/clone"), &request)?, |clone: &LunStatus| {
             format!(
-                "created LUN {} with ID {} from snapshot {} of LUN {lun}, for hosts: {}",
-                clone.name, clone.id, request.snapshot, clone.hosts
+                "created LUN {} with ID {} from snapshot {} of LUN {lun}, for hosts: {}{}",
+                clone.name,
+                clone.id,
+                request.snapshot,
+                clone.hosts,
+                warnings(clone)
             )
         })
     }

@@ -88,7 +88,10 @@ impl Catalog {
                 changes.push(encode(format!("stripe-set/{}", record.rules.set), record))
             }
             Edit::Configured(lun) => changes.push(encode(format!("configured/{}", lun.name), lun)),
-            Edit::Lun(layout) => changes.push(encode(format!("lun/{}", layout.lun().key.0), layout)),
+            Edit::Lun(layout) => {
+                head.note_id(layout);
+                changes.push(encode(format!("lun/{}", layout.lun().key.0), layout));
+            }
             Edit::RemoveLun(key) => {
                 changes.push((format!("lun/{}", key.0), None));
                 if let Some(layout) = self.luns.get(key) {

@@ -38,6 +38,8 @@ use crate::stripe::Rules;
 use crate::{Error, LunKey, NodeId};
 
 const FORMAT_VERSION: u32 = 2;
+/// A rebuilt catalog takes all IDs up to the highest for used. A higher one than this would leave it too few.
+const TRACKED_ID_MAX: u32 = LUN_ID_MAX / 2;
 pub const HEAD_KEY: &str = "head";
 
 /// A key, and its new value or `None` to remove it.
@@ -75,6 +77,9 @@ pub struct Head {
     /// The highest ID that a LUN has been given by default.
     #[serde(default)]
     pub last_id: u32,
+    /// The highest that a LUN has had in any way, of those up to [`TRACKED_ID_MAX`].
+    #[serde(default)]
+    highest_id: u32,
     /// The NVMe hosts that have turned the write cache off.
     #[serde(default)]
     pub write_through_hosts: HostSet,
@@ -92,6 +97,13 @@ pub struct Head {
 impl Head {
     pub fn load(records: &dyn Records) -> Result<Option<Self>, Error> {
         read_head(records)?.map(|bytes| decode(HEAD_KEY, &bytes)).transpose()
+    }
+
+    fn note_id(&mut self, layout: &Layout) {
+        let id = layout.lun().id.0;
+        if id <= TRACKED_ID_MAX {
+            self.highest_id = self.highest_id.max(id);
+        }
     }
 }
 
@@ -212,6 +224,7 @@ impl Catalog {
             last_volume: VolumeId(0),
             timeline: FIRST_TIMELINE,
             last_id: 0,
+            highest_id: 0,
             write_through_hosts: HostSet::default(),
             rebuilt: 0,
             suspended: None,
@@ -224,12 +237,13 @@ impl Catalog {
         let layouts = read_all::<Layout>(&*records, "lun/")?
             .into_values()
             .map(|layout| (layout.lun().key, Arc::new(layout)));
-        let (luns, snapshots): (_, BTreeMap<_, _>) =
+        let (luns, snapshots): (BTreeMap<_, _>, BTreeMap<_, _>) =
             layouts.partition(|(_, layout)| layout.description.snapshot.is_none());
         if head.version == 1 {
             // That version gave out the lowest free ID, and so never one above the count of LUNs ever made.
             let made = head.next_lun.0.saturating_sub(snapshots.len() as u64 + 1);
             head.last_id = made.min(LUN_ID_MAX.into()) as u32;
+            luns.values().for_each(|layout| head.note_id(layout));
         }
         let releases = read_numbered(&*records, "release/")?.into_iter().map(|(key, all)| (LunKey(key), all));
         let last_unstamped = match head.version {
@@ -269,7 +283,8 @@ impl Catalog {
     }
 
     pub fn summary(&self) -> Summary {
-        let Head { next_lun, last_id, ref write_through_hosts, .. } = self.head;
+        let Head { next_lun, last_id, highest_id, ref write_through_hosts, .. } = self.head;
+        let last_id = last_id.max(highest_id);
         let (stamp, write_through_hosts) = (self.head.stamp(), write_through_hosts.clone());
         Summary { stamp, next_lun, last_volume: self.last_volume(), last_id, write_through_hosts }
     }

@@ -78,18 +78,22 @@ impl<D: Driver> Control<D> {
         if let Some(orphan) = self.orphan_descriptions().into_values().find(is_own) {
             return Some(format!("orphan {} has its name; adopt or delete that", orphan.lun.key.0));
         }
-        let was_created = self.catalog.configured.get(&spec.name).is_some_and(|before| before.id == spec.id);
-        let holder = luns().find(|lun| was_created && Some(lun.id.0) == spec.id)?;
-        Some(format!("it was deleted, and LUN {:?} has its ID now; take it out of the file", holder.name))
+        let is_known = self.catalog.configured.get(&spec.name).is_some_and(|before| before.id == spec.id);
+        let holder = luns().find(|lun| is_known && Some(lun.id.0) == spec.id)?;
+        Some(format!("LUN {:?} has its ID now; take it out of the file", holder.name))
     }
 
     /// Creates what the file names and the catalog lacks. A setting of an existing LUN is taken from the
     /// file when the file's value has changed, so that a later command is not undone by a restart.
     fn configure_luns(&mut self, mut specs: Vec<config::Lun>) -> Result<(), Error> {
+        let mut edits = Vec::new();
         specs.retain(|spec| {
             let Some(cause) = self.obstacle_to(spec) else { return true };
             let message = format!("LUN {:?} of the configuration is not created: {cause}", spec.name);
             self.events.record_once(EventKind::Lun, message);
+            // Whatever becomes of an orphan with its name, its ID must not stop the next start.
+            let is_new = self.catalog.configured.get(&spec.name).is_none_or(|before| before.id != spec.id);
+            edits.extend(is_new.then(|| Edit::Configured(spec.clone())));
             false
         });
         let existing: BTreeMap<String, u64> = self
@@ -103,7 +107,6 @@ impl<D: Driver> Control<D> {
         if !missing.is_empty() {
             self.create_luns(&missing)?;
         }
-        let mut edits = Vec::new();
         for spec in specs {
             let before = self.catalog.configured.get(&spec.name);
             if before == Some(&spec) {

@@ -12,6 +12,7 @@ use crate::aggregate::new_uuid;
 use crate::catalog::Edit;
 use crate::job::VolumeId;
 use crate::layout::{Description, Layout};
+use crate::modes::HostSet;
 use crate::{BLOCK_BYTES, Error, HostSetting, LUN_MAX_BYTES, Lun, LunId, LunKey, SavedModes};
 
 /// A volume whose queue latency is above this gets a new LUN only if all are.
@@ -209,7 +210,7 @@ impl<D: Driver> Control<D> {
                     "LUN {name:?} has {size}, and shrinking it would lose data; give a larger size"
                 )));
             }
-            layout.grow(size_bytes);
+            self.grow(&mut layout, size_bytes);
         }
         let Description { lun, pinned, limits, allowed_volumes, modes, .. } = &mut layout.description;
         if let Some(names) = &update.allowed_volumes {
@@ -253,7 +254,11 @@ impl<D: Driver> Control<D> {
                     .get(&lun)
                     .ok_or_else(|| Error::NotFound("the LUN was deleted".into()))?;
                 let (mut layout, volumes) = (self.revise(old), old.volumes());
-                layout.description.modes.select(&host, write_through, write_protect)?;
+                layout
+                    .description
+                    .modes
+                    .select(&host, write_through, write_protect)
+                    .map_err(|error| error.with_remark("`spillway lun set --reset-modes` forgets them"))?;
                 if layout.description.modes != old.description.modes {
                     self.catalog.commit(vec![Edit::Lun(layout)])?;
                 }
@@ -261,13 +266,25 @@ impl<D: Driver> Control<D> {
             }
             HostSetting::Nvme { host, write_through } => {
                 let mut hosts = self.catalog.head.write_through_hosts.clone();
-                hosts.set(&host, write_through)?;
-                if hosts != self.catalog.head.write_through_hosts {
-                    self.catalog.commit(vec![Edit::WriteThroughHosts(hosts)])?;
-                }
-                self.send_update(self.charted_nodes(), Default::default())
+                hosts
+                    .set(&host, write_through)
+                    .map_err(|error| error.with_remark("`spillway node reset-write-caches` forgets them"))?;
+                self.set_write_through_hosts(hosts)
+            }
+            HostSetting::ResetNvme => {
+                self.set_write_through_hosts(HostSet::default())?;
+                self.events
+                    .record(EventKind::Node, "forgot which NVMe hosts had turned the write cache off".into());
+                Ok(())
             }
         }
+    }
+
+    fn set_write_through_hosts(&mut self, hosts: HostSet) -> Result<(), Error> {
+        if hosts != self.catalog.head.write_through_hosts {
+            self.catalog.commit(vec![Edit::WriteThroughHosts(hosts)])?;
+        }
+        self.send_update(self.charted_nodes(), Default::default())
     }
 
     /// Its snapshots go with it, and its clones stay. The space comes back in the background.

@@ -118,7 +118,8 @@ impl<D: Driver> Control<D> {
         let pieces: Vec<Part> = layout.parts.iter().map(clip).filter(is_wanted).collect();
         let (lun, had) =
             (layout.lun().key, pieces.iter().filter_map(|piece| self.protection_of(piece.volume)).max());
-        let warning = self.protection_of(to).zip(had).filter(|(now, had)| now < had).map(|(now, had)| {
+        let now = self.readings().get(&to).map(|reading| self.protection_now(to, reading));
+        let warning = now.zip(had).filter(|(now, had)| now < had).map(|(now, had)| {
             let had = if had.device_failures == 0 { "a restart".into() } else { had.to_string() };
             format!(
                 "the data of LUN {name:?} that moves to volume {:?} survives {now} there; it survived {had}",

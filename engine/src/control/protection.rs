@@ -29,8 +29,30 @@ impl<D: Driver> Control<D> {
         self.least_protection(BTreeSet::from_iter(layout.parts.iter().map(|part| part.volume)))
     }
 
-    fn intended_protection(&self, layout: &Layout) -> Option<Protection> {
+    pub(super) fn intended_protection(&self, layout: &Layout) -> Option<Protection> {
         layout.description.protection.or_else(|| self.least_protection(layout.description.homes.clone()))
+    }
+
+    /// Whether it starts anew with its node: it was made in one node's memory, and all of it is there. A
+    /// snapshot does only along with its LUN.
+    pub(super) fn is_scratch(&self, layout: &Layout) -> bool {
+        let mut luns = self.catalog.luns.values().map(|lun| &**lun);
+        let parent = layout
+            .description
+            .snapshot
+            .as_ref()
+            .and_then(|_| luns.find(|lun| lun.lun().uuid == layout.lun().uuid));
+        let lun = parent.unwrap_or(layout);
+        let volumes = &layout.volumes() | &lun.volumes();
+        let is_in_memory = |&id| self.protection_of(id).is_some_and(|protection| !protection.lasting);
+        let nodes = BTreeSet::from_iter(volumes.iter().map(|&id| self.crew.chart.node_of(id)));
+        nodes.len() == 1 && volumes.iter().chain(&lun.description.homes).all(is_in_memory)
+    }
+
+    /// Each lane grows on the best protected of its volumes that the LUN allows.
+    pub(super) fn grow(&self, layout: &mut Layout, size_bytes: u64) {
+        let own = layout.description.clone();
+        layout.grow_by_rank(size_bytes, |id| (own.allows(id), self.protection_of(id)));
     }
 
     /// The best that any aggregate in use gives, online or not.
@@ -94,7 +116,7 @@ impl<D: Driver> Control<D> {
         warnings
     }
 
-    /// Makes an event of each warning about a LUN on these volumes, which have just come into service.
+    /// Makes an event of each new warning about a LUN on these volumes.
     pub(super) fn warn_of_placement(&mut self, volumes: &BTreeSet<VolumeId>) {
         let here = self
             .catalog

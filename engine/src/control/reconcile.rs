@@ -211,10 +211,7 @@ impl<D: Driver> Control<D> {
         if inventory.summary.is_some() {
             return false;
         }
-        // A LUN that is all in one node's memory starts anew with that node.
-        let is_in_memory = |id| self.protection_of(id).is_some_and(|protection| !protection.lasting);
-        let nodes = BTreeSet::from_iter(layout.volumes().into_iter().map(|id| self.crew.chart.node_of(id)));
-        if nodes.len() == 1 && layout.volumes().into_iter().all(is_in_memory) {
+        if self.is_scratch(layout) {
             return true;
         }
         // Format version 1 committed a new LUN first, and can have crashed before its volumes heard of it.

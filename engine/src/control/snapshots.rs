@@ -76,6 +76,7 @@ impl<D: Driver> Control<D> {
     pub fn clone_lun(&mut self, lun: &str, snapshot: &str, name: &str, id: Option<u32>) -> Result<(), Error> {
         let (source, parent) = (self.snapshot(lun, snapshot)?, self.catalog.lun(lun)?.lun());
         let Description { limits, allowed_volumes, .. } = self.catalog.lun(lun)?.description.clone();
+        let protection = self.intended_protection(self.catalog.lun(lun)?);
         let spec = config::Lun {
             name: name.to_owned(),
             id,
@@ -96,6 +97,7 @@ impl<D: Driver> Control<D> {
             pinned: false,
             limits,
             allowed_volumes,
+            protection,
             modes: Default::default(),
             snapshot: None,
             ..copy.description
@@ -114,7 +116,8 @@ impl<D: Driver> Control<D> {
         let (source, old) = (self.snapshot(lun, name)?, self.catalog.lun(lun)?.clone());
         self.crew.require(old.volumes())?;
         let mut copy = self.revise(&source);
-        copy.grow(old.lun().size_bytes);
+        copy.description.allowed_volumes.clone_from(&old.description.allowed_volumes);
+        self.grow(&mut copy, old.lun().size_bytes);
         copy.description = self.revise(&old).description;
         copy.description.lun.key = self.catalog.take_key();
         self.serve_copy(
@@ -139,6 +142,7 @@ impl<D: Driver> Control<D> {
         let (key, gone) = (copy.lun().key, Vec::from_iter(replaced.map(|old| old.lun().key)));
         gone.iter().for_each(|&key| self.forget(key));
         self.events.record(EventKind::Snapshot, message);
+        self.warn_of_placement(&copy.volumes());
         let confirmed = self.confirm(&[key], &copy.volumes());
         for part in copy.parts.iter().filter(|part| part.source.is_some()) {
             self.add_move(key, part, "the snapshot was taken during a move", Duration::ZERO);

@@ -149,6 +149,7 @@ impl<D: Driver> Control<D> {
             self.events.record_once(EventKind::Space, message);
         }
         safe.sort_unstable();
+        let mut is_barred = false;
         for (room, to) in safe.into_iter().rev() {
             let is_choosy = |layout: &Arc<Layout>| !layout.description.allows(to);
             if self.move_surplus(id, (to, room), readings)? {
@@ -156,6 +157,14 @@ impl<D: Driver> Control<D> {
             } else if !self.catalog.luns.values().any(is_choosy) {
                 break;
             }
+            is_barred |=
+                self.catalog.luns.values().any(|layout| is_choosy(layout) && layout.volumes().contains(&id));
+        }
+        if is_barred {
+            let name = self.crew.volume_name(id);
+            let message =
+                format!("no data leaves volume {name:?} to make room: its LUNs allow no volume with room");
+            self.events.record_once(EventKind::Space, message);
         }
         Ok(false)
     }

@@ -1,5 +1,7 @@
 //! Stripe sets: their rules, and the new epoch that a further volume starts.
 
+use std::collections::BTreeSet;
+
 use spillway_config::{self as config, format_size};
 
 use super::{Control, Driver, EventKind};
@@ -62,10 +64,16 @@ impl<D: Driver> Control<D> {
         }
         (set.rules.epoch, set.rules.lanes) = (set.rules.epoch + 1, count as u16);
         let (epoch, width) = (set.rules.epoch, format_size(set.rules.width_bytes));
+        let levels = BTreeSet::from_iter(set.volumes.iter().filter_map(|&id| self.protection_of(id)));
+        let unlike = levels
+            .first()
+            .filter(|_| levels.len() > 1)
+            .map(|least| format!("; they protect data unequally, so a LUN on it survives {least}"));
         self.catalog.commit(vec![Edit::StripeSet(set)])?;
         self.events.record(
             EventKind::StripeSet,
-            format!("stripe set {name:?} is at epoch {epoch}: {count} volumes, {width} wide"),
+            format!("stripe set {name:?} is at epoch {epoch}: {count} volumes, {width} wide")
+                + &unlike.unwrap_or_default(),
         );
         Ok(())
     }

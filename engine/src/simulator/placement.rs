@@ -114,4 +114,45 @@ fn no_id_is_given_twice_by_default_nor_taken_from_the_configuration() {
     node.recover();
     node.start().unwrap();
     assert_eq!(create(&mut node, "e", None).0, 6);
+
+    create(&mut node, "chosen", Some(7));
+    node.control().delete_lun("chosen").unwrap();
+    node.status();
+    node.crash(Death::Kill);
+    node.lose_catalog();
+    node.recover();
+    node.start().unwrap();
+    assert_eq!(create(&mut node, "f", None).0, 8);
+}
+
+#[test]
+fn growth_clones_and_restores_keep_protection_or_warn() {
+    let mut node = started(UNLIKE);
+    let to = |to: &str, offset| MoveSpec { to: to.into(), offset: Some(offset), ..MoveSpec::default() };
+    node.control().move_lun("db", &to("single", 15 * MIB)).unwrap();
+    assert!(node.quiesce());
+    node.control()
+        .update_lun("db", LunUpdate { size_bytes: Some(20 * MIB), ..LunUpdate::default() })
+        .unwrap();
+    assert_eq!(
+        Vec::from_iter(node.status().luns[0].parts.iter().map(|part| &part.volume)),
+        ["full", "single", "full"]
+    );
+
+    node.control().create_snapshot("db", "s").unwrap();
+    node.control().move_lun("db", &to("m0", 0)).unwrap();
+    assert!(node.quiesce() && node.status().luns[0].warnings.is_empty());
+    node.control().clone_lun("db", "s", "copy", None).unwrap();
+    node.control().restore_snapshot("db", "s").unwrap();
+    for lun in node.status().luns {
+        assert!(
+            lun.warnings[0].contains("\"single\" survives no failed device")
+                && node.has_event(&lun.warnings[0])
+        );
+    }
+
+    node.devices[4].medium().faults = Faults { write_errors: 1000, read_errors: 1000, lost_writes: 0 };
+    node.restart(Death::Kill);
+    let spec = MoveSpec { from: Some("full".into()), ..to("m1", 0) };
+    assert!(node.control().move_lun("db", &spec).unwrap().warning.is_some());
 }

@@ -50,6 +50,9 @@ pub struct LunDeleted {
     /// The hosts that were connected to it, and may still have its disk.
     #[serde(default)]
     pub hosts: Vec<String>,
+    /// The node's configuration file names it, so the next start or reload creates it again.
+    #[serde(default)]
+    pub is_configured: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -60,6 +60,7 @@ fn api() -> Api {
         .route("POST /v1/nodes/{name}/resume", cluster::resume, "End a drain, and bring the node's own aggregates back.")
         .route("GET /v1/moves", moves, "The moves that are under way.")
         .route("GET /v1/rebalance", explain, "What the rebalancer saw in its last window, and what it did.")
+                .route("POST /v1/write-caches/reset", reset_write_caches, "Forget which NVMe hosts have turned theirs off.")
         .route("POST /v1/rebalance/pause", pause_rebalancing, "Keep the node from starting moves of its own.")
         .route("POST /v1/rebalance/resume", resume_rebalancing, "Let the node start moves of its own.")
         .route("GET /v1/stripe-sets", list_stripe_sets, "The stripe sets.")
@@ -172,7 +173,7 @@ async fn update_lun(node: Node, Name(name): Name, Body(mut update): Body<LunUpda
 }
 
 async fn delete_lun(node: Node, Name(name): Name) -> Answer<LunDeleted> {
-    let roster = node.roster.clone();
+    let (roster, origin) = (node.roster.clone(), node.origin.clone());
     ask(node, move |engine| {
         let admitted = engine.table().luns().iter().find(|lun| lun.name == name).map(|lun| lun.hosts.clone());
         let hosts =
@@ -184,7 +185,7 @@ async fn delete_lun(node: Node, Name(name): Name) -> Answer<LunDeleted> {
                 hosts::name_hosts(&hosts)
             );
         }
-        Ok(LunDeleted { deleted: name, hosts })
+        Ok(LunDeleted { is_configured: origin.names_lun(&name), deleted: name, hosts })
     })
     .await
 }
@@ -204,6 +205,10 @@ async fn moves(node: Node) -> Answer<Moves> {
 
 async fn explain(node: Node) -> Answer<Explanation> {
     ask(node, Engine::explain).await
+}
+
+async fn reset_write_caches(node: Node) -> Answer<()> {
+    ask(node, |engine| engine.host_settings().save(spillway_engine::HostSetting::ResetNvme)).await
 }
 
 async fn pause_rebalancing(node: Node) -> Answer<Explanation> {

@@ -21,6 +21,12 @@ pub struct Reloaded {
 }
 
 impl Origin {
+    /// As the file is now.
+    pub(crate) fn names_lun(&self, name: &str) -> bool {
+        let Self::File { path, .. } = self else { return false };
+        Config::load(path).is_ok_and(|config| config.luns.iter().any(|lun| lun.name == name))
+    }
+
     /// A file with a fault changes nothing.
     pub(crate) fn reload(&self, engine: &Engine) -> Result<Reloaded, Error> {
         let Self::File { path, config: started } = self else {

@@ -39,7 +39,10 @@ fn a_lun_is_created_changed_and_deleted_by_plain_http() {
     assert_eq!((status, &lun["id"], &lun["hosts"]), (200, &json!(2), &json!(["iqn.a"])));
     assert_eq!(call(&node, "PATCH /v1/luns/x", r#"{"size_bytes": 8192}"#).1["size_bytes"], 8192);
     assert_eq!(call(&node, "GET /v1/status/recent", "").1["luns"][1]["name"], "x");
-    assert_eq!(call(&node, "DELETE /v1/luns/x", ""), (200, json!({ "deleted": "x", "hosts": [] })));
+    assert_eq!(
+        call(&node, "DELETE /v1/luns/x", ""),
+        (200, json!({ "deleted": "x", "hosts": [], "is_configured": false }))
+    );
     assert_eq!(call(&node, "GET /v1/luns/x", "").0, 404);
 }
 

@@ -109,6 +109,46 @@ fn a_lost_aggregate_is_a_medium_error_and_what_it_brings_back_is_kept() {
 }
 
 #[test]
+#[ignore = "needs qemu-io"]
+fn only_what_was_made_in_memory_and_stayed_there_starts_blank() {
+    let mut node =
+        Node::serving(&aggregates(&[FIRST, "{ name: r, devices: [{ memory: 128MiB }], volumes: [ram] }"]));
+    for (id, words) in [(1, "scratch --volume ram"), (2, "came --volume v0"), (3, "left --volume ram")] {
+        node.run(&format!("lun create {words} --id {id} --size 8MiB")).succeeds();
+        qemu_io(&node.iscsi_url(id), &["write -P 1 0 64k"]).succeeds();
+    }
+    for words in ["lun move came --to ram", "snapshot create left s", "lun move left --to v0"] {
+        node.run(words).succeeds();
+    }
+    node.crash_and_restart();
+    assert!(node.run("events").succeeds().contains("has lost data of snapshot \"s\""));
+    assert!(node.run("lun clone left copy --snapshot s --id 4").succeeds().contains("survives no restart"));
+    qemu_io(&node.iscsi_url(1), &["read -P 0 0 64k"]).succeeds();
+    qemu_io(&node.iscsi_url(3), &["read -P 1 0 64k"]).succeeds();
+    for id in [2, 4] {
+        qemu_io(&node.iscsi_url(id), &["read 0 4k"]).fails_with(&[UNRECOVERED_READ_ERROR]);
+    }
+}
+
+#[test]
+fn an_orphan_that_takes_an_id_of_the_configuration_stops_no_start() {
+    let all =
+        format!("{}\nluns: [{{ name: db, id: 2, size: 8MiB, volume: v1 }}]", aggregates(&[FIRST, SECOND]));
+    let mut node = Node::serving(&all);
+    node.stop();
+    node.configure(&aggregates(&[FIRST]));
+    recover(&node);
+    node.start();
+    node.run("lun create new --size 8MiB").succeeds();
+    node.stop();
+    node.configure(&all);
+    node.start();
+    node.run(&format!("orphan adopt {} --as other", node.json("orphan list")[0]["number"])).succeeds();
+    node.crash_and_restart();
+    assert_eq!(ids(&node), [2, 3]);
+}
+
+#[test]
 fn placement_keeps_protection_and_a_move_that_lowers_it_says_so() {
     let mut node = Node::serving(&aggregates(&[FIRST, SECOND, MIRROR]));
     for name in ["x", "y"] {
@@ -133,7 +173,7 @@ fn no_id_is_given_out_twice_and_a_delete_names_the_hosts() {
     node.run("lun delete x").fails_with(&["nqn.2014-08.org.nvmexpress:uuid:", "--yes"]);
     drop(host);
     node.run("lun delete x --yes").succeeds();
-    node.run("lun delete db --yes").succeeds();
+    assert!(node.run("lun delete db --yes").succeeds().contains("out of the configuration file"));
     create(&node, "y");
     assert_eq!(ids(&node), [3]);
     node.run("lun delete y --yes").succeeds();
@@ -159,6 +199,8 @@ fn what_linux_has_set_outlasts_resets_a_crash_and_the_catalog() {
         recover(&node);
         node.start();
         guest.wait_for("reset the modes");
+        node.run("node reset-write-caches").fails_with(&["--yes"]);
+        node.run("node reset-write-caches --yes").succeeds();
         node.run("lun set db --reset-modes").succeeds();
         guest.succeeds();
         node.stop_and_check();

@@ -28,8 +28,12 @@ done
 
 echo "reset the modes"
 eventually bits_are 1 0
-nvme set-feature /dev/nvme0 -f 6 -v 1
-nvme reset /dev/nvme0
-says nvme get-feature /dev/nvme0 -f 6 -- "value: ?(0x)?0*1$"
+for _ in forgotten "turned on"; do
+    nvme reset /dev/nvme0
+    says nvme get-feature /dev/nvme0 -f 6 -- "value: ?(0x)?0*1$"
+    nvme set-feature /dev/nvme0 -f 6 -v 0
+    nvme set-feature /dev/nvme0 -f 6 -v 1
+done
+
 nvme disconnect -n "$NQN"
 iscsiadm -m node -T "$IQN" --logout
