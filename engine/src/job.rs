@@ -149,7 +149,6 @@ pub enum Answer {
         mapped: bool,
         end: u64,
     },
-
     /// Of the wanted blocks before `end`, these hold data and these are damaged. The rest are zeros.
     Fetched {
         data: Mask,

@@ -21,6 +21,11 @@ impl Protection {
         let device_failures = if is_volatile { 0 } else { copies.saturating_sub(1) as u8 };
         Self { lasting: !is_volatile, device_failures }
     }
+
+    /// Completes "it was made to survive", for a protection that data has fallen short of.
+    pub(crate) fn as_goal(self) -> String {
+        if self.device_failures == 0 { "a restart".into() } else { self.to_string() }
+    }
 }
 
 /// Completes "it survives".

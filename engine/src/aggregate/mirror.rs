@@ -8,7 +8,7 @@ use spillway_nvme::device::OpenError;
 use uuid::Uuid;
 
 use super::drive::Contents;
-use super::label::{LABEL_BYTES, Redundancy};
+use super::label::Redundancy;
 use super::{Access, Aggregate, Drive, Label, SLAB_BYTES, new_uuid};
 use crate::Error;
 use crate::catalog::AggregateRecord;
@@ -192,10 +192,8 @@ impl Aggregate {
         self.renew_identity(leg, random)?;
         // A label that does not list its own device tells, with no catalog, that this was replaced. The
         // device may well be dead.
-        if let Some((drive, identity)) = outgoing
-            && let Some(blocks) = self.label.encode(identity)
-        {
-            _ = drive.write(&[0, LABEL_BYTES as u64], &blocks);
+        if let Some((drive, identity)) = outgoing {
+            _ = self.label.write_to(&drive, identity);
         }
         Ok(())
     }

@@ -19,7 +19,7 @@ pub use self::roots::OLD_DEVICE_REMEDY;
 use crate::catalog::AggregateRecord;
 use crate::catalog::history::CLUSTER_REMEDY;
 use crate::job::VolumeId;
-use crate::store::{self, Legs, Queues};
+use crate::store::{self, Legs, Place, Queues};
 use crate::{Error, Protection};
 
 const DEVICES_MAX: usize = 64;
@@ -204,8 +204,7 @@ impl Aggregate {
             for (places, block) in
                 store::first_blocks(volume.uuid.into_bytes(), random.u64(..), &volume.geometry(), legs)
             {
-                let drives = if self.is_mirror() { legs } else { Legs::one(places[0].device) };
-                drives.iter().try_for_each(|drive| {
+                self.drives_at(places[0]).iter().try_for_each(|drive| {
                     self.drives[drive].write(&places.map(|place| place.offset), &block)
                 })?;
             }
@@ -329,14 +328,23 @@ impl Aggregate {
     }
 
     fn write_label_on(&self, place: usize, label: &Label) -> Result<(), Error> {
-        let blocks = label
-            .encode(label.devices[place])
-            .ok_or_else(|| label.error("has too many volumes for its label; use fewer".into()))?;
-        self.drives[place].write(&[0, LABEL_BYTES as u64], &blocks)
+        label.write_to(&self.drives[place], label.devices[place])
+    }
+
+    /// The drives that hold a place of a volume: its own device, or each leg that is present.
+    pub fn drives_at(&self, place: Place) -> Legs {
+        if self.is_mirror() { self.present_legs() } else { Legs::one(place.device) }
     }
 }
 
 impl Label {
+    fn write_to(&self, drive: &Drive, identity: Uuid) -> Result<(), Error> {
+        let blocks = self
+            .encode(identity)
+            .ok_or_else(|| self.error("has too many volumes for its label; use fewer".into()))?;
+        drive.write(&[0, LABEL_BYTES as u64], &blocks)
+    }
+
     fn error(&self, problem: String) -> Error {
         Error::Aggregate { aggregate: self.name.clone(), problem }
     }

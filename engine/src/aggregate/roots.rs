@@ -22,8 +22,7 @@ impl Aggregate {
             let roots = blocks.filter_map(|block| Root::decode(&block, volume.uuid.into_bytes()));
             Some((device, roots.max_by_key(|root| root.generation.get())?))
         };
-        let devices = if self.is_mirror() { self.present_legs() } else { Legs::one(places[0].device) };
-        devices.iter().filter(|_| !volume.blank).filter_map(newest).collect()
+        self.drives_at(places[0]).iter().filter(|_| !volume.blank).filter_map(newest).collect()
     }
 
     /// As of the volume's last consistency point.

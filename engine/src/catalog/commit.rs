@@ -34,7 +34,6 @@ pub enum Edit {
     Suspend(String),
     /// Makes the revision higher than this one.
     SkipPast(u64),
-
     /// What the configuration file last said of a LUN.
     Configured(spillway_config::Lun),
     MoveCompleted,
@@ -111,7 +110,6 @@ impl Catalog {
                 releases.entry(*key).or_insert_with(|| self.releases_of(*key).to_vec()).extend(more.clone());
             }
             Edit::KeepReleases(key, kept) => drop(releases.insert(*key, kept.clone())),
-
             Edit::LastVolume(id) => head.last_volume = *id,
             Edit::LastId(id) => head.last_id = head.last_id.max(*id),
             Edit::WriteThroughHosts(hosts) => head.write_through_hosts = hosts.clone(),

@@ -104,18 +104,23 @@ impl Head {
         Stamp { revision: self.revision, timeline: self.timeline }
     }
 
-    /// A rebuilt catalog takes the place of all that came before it, on whichever timeline.
-    pub(super) fn is_rebuilt_since(&self, stamp: Stamp) -> bool {
-        stamp.revision < self.rebuilt
-    }
-
     /// Whether the catalog with this head includes the commit that `stamp` names.
     pub fn knows(&self, records: &dyn Records, stamp: Stamp) -> Result<bool, Error> {
-        if self.is_rebuilt_since(stamp) {
+        self.knows_by(stamp, |timeline| last_revision(records, timeline))
+    }
+
+    /// `end_of` gives the last revision of an earlier timeline, if the catalog descends from it.
+    pub(super) fn knows_by(
+        &self,
+        stamp: Stamp,
+        end_of: impl FnOnce(u64) -> Result<Option<u64>, Error>,
+    ) -> Result<bool, Error> {
+        // A rebuilt catalog takes the place of all that came before it, on whichever timeline.
+        if stamp.revision < self.rebuilt {
             return Ok(true);
         }
-        let is_current = stamp.timeline == self.timeline;
-        let last = if is_current { Some(self.revision) } else { last_revision(records, stamp.timeline)? };
+        let last =
+            if stamp.timeline == self.timeline { Some(self.revision) } else { end_of(stamp.timeline)? };
         Ok(last.is_some_and(|last| stamp.revision <= last))
     }
 }

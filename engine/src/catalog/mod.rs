@@ -8,7 +8,7 @@ mod assemble;
 mod commit;
 pub mod history;
 mod local;
-mod memory;
+pub mod memory;
 mod notes;
 
 use std::collections::btree_map::Entry;
@@ -291,16 +291,11 @@ impl Catalog {
 
     /// Whether it includes the commit that `stamp` names.
     pub fn knows(&mut self, stamp: Stamp) -> Result<bool, Error> {
-        Ok(self.head.is_rebuilt_since(stamp)
-            || self.last_revision(stamp.timeline)?.is_some_and(|last| stamp.revision <= last))
-    }
-
-    /// Of a timeline in its history.
-    fn last_revision(&mut self, timeline: u64) -> Result<Option<u64>, Error> {
-        Ok(match self.ends.entry(timeline) {
-            _ if timeline == self.head.timeline => Some(self.head.revision),
-            Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(place) => *place.insert(history::last_revision(&*self.records, timeline)?),
+        self.head.knows_by(stamp, |timeline| {
+            Ok(match self.ends.entry(timeline) {
+                Entry::Occupied(known) => *known.get(),
+                Entry::Vacant(place) => *place.insert(history::last_revision(&*self.records, timeline)?),
+            })
         })
     }
 

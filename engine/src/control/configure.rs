@@ -67,27 +67,33 @@ impl<D: Driver> Control<D> {
         }
     }
 
-    /// Why a LUN that the file names is left out, though the file has no fault.
+    /// Why a LUN that the file names and the catalog lacks is left out, though the file has no fault.
     fn obstacle_to(&self, spec: &config::Lun) -> Option<String> {
-        let luns = || self.catalog.luns.values().map(|layout| layout.lun());
-        if luns().any(|lun| lun.name == spec.name) {
-            return None;
-        }
         // Hosts would find an empty disk in the place of theirs.
         let is_own = |orphan: &Description| orphan.snapshot.is_none() && orphan.lun.name == spec.name;
         if let Some(orphan) = self.orphan_descriptions().into_values().find(is_own) {
             return Some(format!("orphan {} has its name; adopt or delete that", orphan.lun.key.0));
         }
         let is_known = self.catalog.configured.get(&spec.name).is_some_and(|before| before.id == spec.id);
-        let holder = luns().find(|lun| is_known && Some(lun.id.0) == spec.id)?;
+        let id = spec.id.filter(|_| is_known)?;
+        let holder = self.catalog.luns.values().map(|layout| layout.lun()).find(|lun| lun.id.0 == id)?;
         Some(format!("LUN {:?} has its ID now; take it out of the file", holder.name))
     }
 
     /// Creates what the file names and the catalog lacks. A setting of an existing LUN is taken from the
     /// file when the file's value has changed, so that a later command is not undone by a restart.
     fn configure_luns(&mut self, mut specs: Vec<config::Lun>) -> Result<(), Error> {
+        let existing: BTreeMap<String, u64> = self
+            .catalog
+            .luns
+            .values()
+            .map(|layout| (layout.lun().name.clone(), layout.lun().size_bytes))
+            .collect();
         let mut edits = Vec::new();
         specs.retain(|spec| {
+            if existing.contains_key(&spec.name) {
+                return true;
+            }
             let Some(cause) = self.obstacle_to(spec) else { return true };
             let message = format!("LUN {:?} of the configuration is not created: {cause}", spec.name);
             self.events.record_once(EventKind::Lun, message);
@@ -96,12 +102,6 @@ impl<D: Driver> Control<D> {
             edits.extend(is_new.then(|| Edit::Configured(spec.clone())));
             false
         });
-        let existing: BTreeMap<String, u64> = self
-            .catalog
-            .luns
-            .values()
-            .map(|layout| (layout.lun().name.clone(), layout.lun().size_bytes))
-            .collect();
         let missing: Vec<_> =
             specs.iter().filter(|spec| !existing.contains_key(&spec.name)).cloned().collect();
         if !missing.is_empty() {

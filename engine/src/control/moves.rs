@@ -120,7 +120,7 @@ impl<D: Driver> Control<D> {
             (layout.lun().key, pieces.iter().filter_map(|piece| self.protection_of(piece.volume)).max());
         let now = self.readings().get(&to).map(|reading| self.protection_now(to, reading));
         let warning = now.zip(had).filter(|(now, had)| now < had).map(|(now, had)| {
-            let had = if had.device_failures == 0 { "a restart".into() } else { had.to_string() };
+            let had = had.as_goal();
             format!(
                 "the data of LUN {name:?} that moves to volume {:?} survives {now} there; it survived {had}",
                 spec.to

@@ -100,7 +100,7 @@ impl<D: Driver> Control<D> {
                 warnings.push(format!(
                     "LUN {name:?} was made to survive {}, but its data on volume {:?} survives {actual}; move that \
                      back with {}, or name the same volume twice to accept it",
-                    if intended.device_failures == 0 { "a restart".into() } else { intended.to_string() },
+                    intended.as_goal(),
                     volume(),
                     remedy()
                 ));

@@ -13,7 +13,6 @@ use super::inventory::{Difference, by_lun, compare, is_old_copy};
 use super::{Control, Driver, EventKind};
 use crate::aggregate::{OLD_DEVICE_REMEDY, new_uuid};
 use crate::catalog::Edit;
-
 use crate::job::VolumeId;
 use crate::layout::{Holding, Layout, Role};
 use crate::steward::order::Order;

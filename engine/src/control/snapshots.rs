@@ -74,15 +74,15 @@ impl<D: Driver> Control<D> {
 
     /// A writable LUN with an identity of its own, and the hosts and limits of its parent.
     pub fn clone_lun(&mut self, lun: &str, snapshot: &str, name: &str, id: Option<u32>) -> Result<(), Error> {
-        let (source, parent) = (self.snapshot(lun, snapshot)?, self.catalog.lun(lun)?.lun());
-        let Description { limits, allowed_volumes, .. } = self.catalog.lun(lun)?.description.clone();
-        let protection = self.intended_protection(self.catalog.lun(lun)?);
+        let (source, parent) = (self.snapshot(lun, snapshot)?, self.catalog.lun(lun)?);
+        let protection = self.intended_protection(parent);
+        let Description { lun: parent, limits, allowed_volumes, .. } = parent.description.clone();
         let spec = config::Lun {
             name: name.to_owned(),
             id,
             size_bytes: source.lun().size_bytes,
             placement: Placement::Automatic,
-            hosts: parent.hosts.clone(),
+            hosts: parent.hosts,
             sector_bytes: parent.sector_bytes,
             read_only: false,
             pinned: false,

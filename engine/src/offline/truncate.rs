@@ -5,7 +5,7 @@ use spillway_config::Config;
 use super::{inspect, with_volume};
 use crate::Error;
 use crate::aggregate::Aggregate;
-use crate::store::{BLOCK, Legs, OpenError};
+use crate::store::{BLOCK, OpenError};
 
 /// Has the next start take the damage for the log's end. Refuses a volume that opens, or fails for another cause.
 pub fn truncate_log(config: &Config, volume: &str) -> Result<(), Error> {
@@ -29,6 +29,6 @@ pub fn truncate_volume(config: &Config, aggregate: &Aggregate, volume: &str) -> 
         )));
     };
     let place = label.geometry().mark_place();
-    let devices = if aggregate.is_mirror() { aggregate.present_legs() } else { Legs::one(place.device) };
+    let devices = aggregate.drives_at(place);
     devices.iter().try_for_each(|device| aggregate.drives[device].write(&[place.offset], &[0; BLOCK]))
 }

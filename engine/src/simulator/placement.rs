@@ -34,6 +34,14 @@ fn started(yaml: &str) -> Node {
     node
 }
 
+fn rebuild_catalog(node: &mut Node) {
+    node.status();
+    node.crash(Death::Kill);
+    node.lose_catalog();
+    node.recover();
+    node.start().unwrap();
+}
+
 /// Where the LUN lies once it has been filled, and the node has had time to make room.
 fn volumes_when_full(node: &mut Node) -> Vec<String> {
     node.fill(0);
@@ -108,20 +116,12 @@ fn no_id_is_given_twice_by_default_nor_taken_from_the_configuration() {
     assert!(node.has_event("\"db\" of the configuration is not created"));
 
     node.control().delete_lun("in-its-place").unwrap();
-    node.status();
-    node.crash(Death::Kill);
-    node.lose_catalog();
-    node.recover();
-    node.start().unwrap();
+    rebuild_catalog(&mut node);
     assert_eq!(create(&mut node, "e", None).0, 6);
 
     create(&mut node, "chosen", Some(7));
     node.control().delete_lun("chosen").unwrap();
-    node.status();
-    node.crash(Death::Kill);
-    node.lose_catalog();
-    node.recover();
-    node.start().unwrap();
+    rebuild_catalog(&mut node);
     assert_eq!(create(&mut node, "f", None).0, 8);
 }
 

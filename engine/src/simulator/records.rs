@@ -1,14 +1,12 @@
 //! A lone node's simulated catalog store, which keeps every state that it has had.
 
-use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::device::Fuse;
+pub use crate::catalog::memory::{Contents, apply, select};
 use crate::catalog::{Change, Records};
 use crate::{Error, lock};
-
-pub type Contents = BTreeMap<String, Vec<u8>>;
 
 /// A crash can come just before a commit, or just after it and before it is reported.
 pub struct SimulatedRecords {
@@ -25,20 +23,6 @@ impl SimulatedRecords {
         let (contents, backups, is_full) = Default::default();
         Self { contents, backups, is_full, fuse: fuse.clone() }
     }
-}
-
-pub fn apply(contents: &mut Contents, changes: &[Change]) {
-    for (key, value) in changes {
-        match value {
-            Some(value) => contents.insert(key.clone(), value.clone()),
-            None => contents.remove(key),
-        };
-    }
-}
-
-pub fn select(contents: &Contents, prefix: &str) -> Vec<(String, Vec<u8>)> {
-    let found = contents.range(prefix.to_owned()..).take_while(|(key, _)| key.starts_with(prefix));
-    found.map(|(key, value)| (key.clone(), value.clone())).collect()
 }
 
 impl Records for SimulatedRecords {

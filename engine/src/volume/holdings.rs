@@ -170,13 +170,11 @@ impl Volume {
         Summary::decode(&self.store.summary())
     }
 
-    /// Returns whether it is newer than the last. The next consistency point stores it.
-    pub fn note_summary(&self, summary: &Summary) -> bool {
-        let is_news = self.summary().is_none_or(|last| last.stamp < summary.stamp);
-        if is_news {
+    /// If it is newer than the last, the next consistency point stores it.
+    pub fn note_summary(&self, summary: &Summary) {
+        if self.summary().is_none_or(|last| last.stamp < summary.stamp) {
             self.store.set_summary(summary.encode());
         }
-        is_news
     }
 
     /// In order of inode.

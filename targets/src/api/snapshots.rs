@@ -10,7 +10,6 @@ use super::hosts::{connected, name_hosts};
 use super::messages::{Deleted, NewClone, NewSnapshot, Restore, SnapshotTaken};
 use super::refusal::{Body, Name, Names};
 use super::routes::{Answer, Node, ask, lun};
-
 use crate::net::Roster;
 
 /// A host that has just hung up may not have been missed yet.

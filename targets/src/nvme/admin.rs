@@ -131,7 +131,6 @@ impl Admin {
             (true, false) => {
                 self.status = 0;
                 self.controller.disable();
-
                 self.features = Features::default();
                 self.events.reset(tasks);
             }

@@ -18,7 +18,6 @@ use super::roll::{Roll, enrol};
 use super::{Connection, Etcd, PATIENCE};
 use crate::catalog::{Records, read_head};
 use crate::cluster::handshake::{Credentials, PROTOCOL_VERSION};
-
 use crate::cluster::{Applicant, Lease, Member, View};
 use crate::task::Alarm;
 use crate::{Error, NodeId, lock};
